@@ -107,6 +107,10 @@ class Checkpoints:
                     path.replace(path.with_name(f"{path.name}.unusable"))
         return None
 
+    def path(self, name: str) -> Path | None:
+        """Return the file of a state, once that is written."""
+        return None if self.folder is None else self._paths(self.prefix + name)[0]
+
     def forget(self, keep: Iterable[str] = ()) -> None:
         """Drop this piece of work's states, but for the saved ones named in `keep`."""
         for name in [name for name in self._pending.states if name.startswith(self.prefix)]:

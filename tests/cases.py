@@ -8,6 +8,7 @@ import sys
 from datetime import date
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -110,6 +111,27 @@ TREND_COMPONENTS = {
         "space": {"regions": ["north", "south"]},
     },
 }
+MONTHLY_MEANS = {
+    f"{surface}_mean": {
+        "budget": surface,
+        "trend": True,
+        "shape": {"kind": "flat", "surface": surface},
+        "time": MONTHS,
+    }
+    for surface in ("land", "ocean")
+}
+GMRF_COMPONENTS = {
+    surface: {
+        "budget": surface,
+        "shape": {"kind": "flat", "surface": surface, "value": value},
+        "time": {**MONTHS, "ar1": ar1, "ar12": ar12},
+        "space": {"kind": "gmrf", "range_km": length},
+    }
+    for surface, value, length, ar1, ar12 in (
+        ("land", 6e-7, 5000, 0.3, 0.5),
+        ("ocean", 1e-7, 8000, 0.6, None),
+    )
+}
 KERNEL_PRIOR = {"preset": "none", "components": KERNEL_COMPONENTS}
 ONLINE = {"transport.online": True, "period.end": "2011-03-01", "prior": KERNEL_PRIOR}
 
@@ -172,3 +194,12 @@ def assert_follows_cf(path, criteria="strict"):
         str(path), ["cf:1.8"], verbose=0, criteria=criteria
     )
     assert passed and not failed_to_run
+
+
+def assert_same_variables(path, other_path):
+    with netCDF4.Dataset(path) as one, netCDF4.Dataset(other_path) as other:
+        for variable in one.variables.values():
+            if variable.dtype is not str:
+                expected = other[variable.name][:]
+                atol = 1e-4 * np.abs(np.nan_to_num(expected)).max()
+                np.testing.assert_allclose(variable[:], expected, atol=atol, err_msg=variable.name)

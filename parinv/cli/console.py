@@ -117,8 +117,16 @@ def result_text(result: "Result") -> str:
     for name, error in summary.get("rmse", {}).items():
         change = f"{error['prior']:.3g} in the prior, {error['posterior']:.3g} after"
         lines.append(f"RMS error of monthly {name} flux: {change}")
+    for name, label in (("initial", "Initial concentration, ppm"), ("growth", "Growth, ppm/yr")):
+        if f"{name}_posterior" in summary:
+            sigma = summary.get(f"{name}_posterior_sd")
+            error = f" +- {sigma:.2f}" if sigma else ""
+            lines.append(f"{label}: {summary[f'{name}_posterior']:.2f}{error}")
     state = "Converged" if summary["converged"] else "Stopped, NOT converged,"
-    lines.append(f"{state} after {summary['iterations']} iterations; chi2 {summary['chi2']:.2f}.")
+    state += f" after {summary['iterations']} iterations"
+    if (solver := summary["job"]["solver"])["method"] == "smoother":
+        state = f"Smoothed with lag {solver['lag']}"
+    lines.append(f"{state}; chi2 {summary['chi2']:.2f}.")
     lines.append(f"Results are in {result.folder}")
     if summary["job"]["output"]["report"]:
         lines.append(f"Open the report: {(result.folder / 'report.html').resolve()}")

@@ -96,7 +96,10 @@ def maps(
         ).summary["maps"]
         if communicator.is_root:
             share = f"{record['share_within_2_percent']:.0%} of its sigmas are good to 2%"
-            print(f"{folder / 'sigma.nc'} rests on {record['probes']} probes; {share}.")
+            basis = (
+                f"rests on {record['probes']} probes; {share}" if record["probes"] else "is made"
+            )
+            print(f"{folder / 'sigma.nc'} {basis}.")
 
 
 @app.command()

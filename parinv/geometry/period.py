@@ -73,6 +73,12 @@ class Period:
         shares = (1 / np.diff(cuts)).repeat(np.diff(cuts))
         return sparse.csr_array((shares, np.arange(self.days), cuts))
 
+    def calendar_months(self) -> Sparse:
+        """Return the matrix that gives each day its month's value, shape (days, 12)."""
+        months = self.edges[:-1].astype("datetime64[M]").astype(np.int64) % 12
+        entries = np.ones(self.days), months, np.arange(self.days + 1)
+        return sparse.csr_array(entries, shape=(self.days, 12))
+
     def whole_years(self) -> tuple["Period", int]:
         """Return the shortest span of whole years from the start that holds this, and its years."""
         day = min(self.start.day, 28) if self.start.month == 2 else self.start.day

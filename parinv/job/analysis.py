@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from parinv.output.sigma import write_sigma
 from parinv.output.svd import write_svd
 from parinv.output.trend import write_trend
 from parinv.posterior.budgets import BudgetSet
-from parinv.posterior.covariance import MOST_IN_MATRIX, budget_covariance, with_trend
+from parinv.posterior.covariance import MOST_IN_MATRIX, Covariance, budget_covariance, with_trend
 from parinv.posterior.map_view import MapView
 from parinv.posterior.probes import posterior_errors
 from parinv.posterior.trend_errors import TrendErrors
@@ -34,6 +34,7 @@ from parinv.solvers.problem import Problem
 
 log = logging.getLogger(__name__)
 
+ProblemSource: TypeAlias = Callable[[], Problem]
 PROBES_VERSION = 1
 DECIDE_PROBES = {"estimator", "map_step", "eigenvectors", "seed"}
 
@@ -48,7 +49,7 @@ class Analysis:
     setup: Setup
     folder: Path
     parameters: dict[str, Floats]
-    problem: Callable[[], Problem]
+    problem: ProblemSource
     checkpoints: Checkpoints = NO_CHECKPOINTS
 
     @cached_property
@@ -79,10 +80,13 @@ class Analysis:
             "history": f"parinv run {job.path.name}",
         }
 
-    def frame(self, step: str) -> Frame:
-        job = self.setup.job
+    def frame(self, step: str, comment: str = "") -> Frame:
+        job, attributes = (
+            self.setup.job,
+            self.attributes | ({"comment": comment} if comment else {}),
+        )
         return Frame(
-            job.grid, job.period, job.period.steps(step), self.attributes, self.setup.communicator
+            job.grid, job.period, job.period.steps(step), attributes, self.setup.communicator
         )
 
     def flux(self) -> None:
@@ -92,10 +96,21 @@ class Analysis:
     def trend(self, sigmas: bool) -> None:
         terms, communicator = self.setup.prior.trend, self.setup.communicator
         values = communicator.sum(terms.own_coefficients(self.parameters["posterior"]))
-        covariance = self.trend_errors.covariance if sigmas and self.trend_errors else None
+        covariance = self._trend_covariance() if sigmas else None
         communicator.on_root(
             lambda: write_trend(self.folder, terms.labels, values, covariance, self.attributes)
         )
+
+    def scalar_sigmas(self) -> dict[str, float]:
+        """Return those of the initial concentration and of the growth, where they are unknowns."""
+        variances = {}
+        if self.setup.prior.offset is not None:
+            variances["initial_posterior_sd"] = self._initial_variance()
+        if self.setup.job.settings.transport.cyclostationary:
+            rows, response = self.space.rows, self.space.problem.response
+            last = np.eye(1, rows.edges[-1], rows.edges[-1] - 1)[:, rows.slice]
+            variances["growth_posterior_sd"] = self._variance(response.adjoint(last)[0], "growth")
+        return {name: float(np.sqrt(variance)) for name, variance in variances.items()}
 
     def svd(self, observations: Observations) -> None:
         settings, prior = self.setup.job.settings, self.setup.prior
@@ -108,10 +123,7 @@ class Analysis:
         values, communicator = budgets.values(self.parameters), self.setup.communicator
         covariance, variances = None, np.full((2, *budgets.shape), np.nan)
         if covariance_name is not None:
-            tolerance = self.setup.job.settings.uncertainty.budget_tolerance
-            covariance = budget_covariance(budgets, self.space, tolerance)
-            if self.trend_errors is not None:
-                covariance = with_trend(covariance, budgets, self.trend_errors)
+            covariance = self._budget_covariance(budgets)
             variances[:] = covariance.prior_variance, covariance.posterior_variance
         columns = {"prior": values.pop("prior"), "prior_sd": np.sqrt(variances[0])}
         columns |= {"posterior": values.pop("posterior"), "posterior_sd": np.sqrt(variances[1])}
@@ -131,7 +143,7 @@ class Analysis:
         communicator.on_root(write)
         return frame
 
-    def start_maps(self) -> Estimator:
+    def start_maps(self) -> Estimator | None:
         """Return the estimator, with the probes that the folder holds already."""
         setup, settings = self.setup, self.setup.job.settings.uncertainty
         frame, path = self.frame(settings.map_step), self.folder / "probes.h5"
@@ -145,8 +157,9 @@ class Analysis:
         estimator.start(settings.eigenvectors)
         return estimator
 
-    def finish_maps(self, estimator: Estimator) -> dict[str, Any]:
+    def finish_maps(self, estimator: Estimator | None) -> dict[str, Any]:
         """Run the probes, write sigma.nc and probes.h5, and return the entry for the summary."""
+        assert estimator is not None
         settings, communicator = self.setup.job.settings.uncertainty, self.setup.communicator
         if self.trend_errors is not None:
             estimator.add_trend(self.trend_errors)
@@ -158,15 +171,13 @@ class Analysis:
             estimator.arrays(),
             communicator,
         )
-        frame = self.frame(settings.map_step)
         method = f"{settings.estimator} Hutchinson estimator with {estimator.probes} probes"
-        method = "exact" if self.estimator == "exact" else method
+        exact, (sigma, error) = self.estimator == "exact", estimator.sigma()
+        frame = self.frame(settings.map_step, "exact" if exact else method)
         write_sigma(
-            self.folder / "sigma.nc",
-            replace(frame, attributes={**self.attributes, "comment": method}),
-            estimator,
+            self.folder / "sigma.nc", frame, estimator.view, sigma, None if exact else error
         )
-        negative = int(communicator.sum(np.isnan(estimator.sigma()[0]).sum()))
+        negative = int(communicator.sum(np.isnan(sigma).sum()))
         if negative:
             log.warning("%d variances came out negative; sigma.nc has NaN for them", negative)
         record: dict[str, Any] = {
@@ -189,20 +200,42 @@ class Analysis:
         return record
 
     def samples(self) -> None:
-        settings, prior = self.setup.job.settings.uncertainty, self.setup.prior
-        errors = posterior_errors(prior, self.space, settings.seed, settings.samples)
-        trend = self.trend_errors
-
-        def draws() -> Iterator[Floats]:
-            for number, error in enumerate(errors):
-                if trend is not None:
-                    generator = np.random.default_rng([settings.seed, 5, number])
-                    error = error + trend.mixed(generator.normal(size=(1, len(trend.solutions))))[0]
-                yield self.parameters["posterior"] + error
-
+        settings = self.setup.job.settings.uncertainty
+        draws = (self.parameters["posterior"] + error for error in self._errors())
         leading = Leading("sample", np.arange(settings.samples), {"standard_name": "realization"})
         path, frame = self.folder / "samples.nc", self.frame(settings.map_step)
-        write_series(path, frame, prior, draws(), leading, "posterior sample of")
+        write_series(path, frame, self.setup.prior, draws, leading, "posterior sample of")
+
+    def _errors(self) -> Iterator[Floats]:
+        settings, trend = self.setup.job.settings.uncertainty, self.trend_errors
+        errors = posterior_errors(self.setup.prior, self.space, settings.seed, settings.samples)
+        for number, error in enumerate(errors):
+            if trend is not None:
+                generator = np.random.default_rng([settings.seed, 5, number])
+                error = error + trend.mixed(generator.normal(size=(1, len(trend.solutions))))[0]
+            yield error
+
+    def _budget_covariance(self, budgets: BudgetSet) -> Covariance:
+        tolerance, trend = self.setup.job.settings.uncertainty.budget_tolerance, self.trend_errors
+        covariance = budget_covariance(budgets, self.space, tolerance)
+        return covariance if trend is None else with_trend(covariance, budgets, trend)
+
+    def _trend_covariance(self) -> Floats:
+        assert self.trend_errors is not None
+        return self.trend_errors.covariance
+
+    def _initial_variance(self) -> float:
+        assert self.setup.prior.offset is not None
+        return self._variance(self.setup.prior.offset, "initial")
+
+    def _variance(self, gradient: Floats, name: str) -> float:
+        """Return the posterior variance of gradient @ p."""
+        total, spread = self.setup.communicator.sum, self.setup.prior.correlate(gradient[None])
+        tolerance = self.setup.job.settings.uncertainty.budget_tolerance
+        seen, squares = self.space.observe(spread), total(spread @ gradient)
+        variance = self.space.solve_for_variances(seen, squares, tolerance, name)[0][0]
+        of_trend = (np.sum(total(block @ gradient) ** 2) for block in self.trend_errors or ())
+        return float(variance + sum(of_trend))
 
     def _probe_keys(self) -> dict[str, Any]:
         return self.setup.job.settings.uncertainty.model_dump(include=DECIDE_PROBES)

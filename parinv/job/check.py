@@ -7,6 +7,7 @@ from parinv.job.cost import Cost
 from parinv.job.inversion import Setup
 from parinv.job.load import Job
 from parinv.job.schema import STAGES
+from parinv.job.smoothing import smoothing_for
 from parinv.job.summary import describe_setup
 from parinv.parallel import Communicator
 
@@ -32,6 +33,7 @@ def check(job: Job, *, ranks: int = 1, nodes: int = 1) -> Preview:
     `run.node_memory_gb` says.
     """
     setup, ranks = Setup.of(job, Communicator()), max(ranks, nodes)
+    smoothing_for(setup)
     cost = Cost.of(setup, setup.job_budgets(), ranks)
     cost.refuse_too_large(job, math.ceil(ranks / nodes), STAGES)
     return Preview(

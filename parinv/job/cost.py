@@ -14,9 +14,11 @@ from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.job.inversion import Setup
 from parinv.job.load import Job
+from parinv.job.smoothing import schedule_of
 from parinv.parallel import node_memory
 from parinv.posterior.budgets import BudgetSet
 from parinv.posterior.covariance import MOST_IN_MATRIX
+from parinv.priors.elements import strands_of
 from parinv.priors.family import is_dense
 from parinv.priors.kernels import KEPT_BYTES
 from parinv.solvers import direct
@@ -84,6 +86,8 @@ class Cost:
                 if largest == "uncertainty"
                 else "transport.level or the period"
             )
+            if job.settings.solver.method == "smoother" and largest != "jacobian":
+                smaller = "solver.lag or the values in a step"
             raise InputError(
                 f"{job.path}: its {largest} stage needs about {needed / 1e9:.1f} GB on each node, "
                 f"and there are {limit / 1e9:.1f} GB. Use more nodes or fewer ranks on each, "
@@ -118,8 +122,9 @@ class _Sizes:
         self.loaded += (
             16 * self.is_direct * self.count**2 + self.on_root + 48 * self.trend * self.count
         )
+        self.is_smoother = self.settings.solver.method == "smoother"
         if (
-            not self.is_direct
+            not (self.is_direct or self.is_smoother)
             and self.visited
             and any(family.is_plain for family in setup.prior.families)
         ):
@@ -144,7 +149,9 @@ class _Sizes:
             if not (settings.transport.limiter or followed):
                 length = min(length, 2 * self.count)
         vectors = (2 + 2 * solves) * iterations * length
-        if self.is_direct:
+        if self.is_smoother:
+            iterations, (vectors, passing) = 1, self._smoother()
+        elif self.is_direct:
             iterations, vectors = 2, 1.5 * COLUMNS_AT_ONCE * self.columns * self.cells
         elif solver.method != "cg":
             vectors = (3 + 2 * solves) * (2 if solver.method == "dr89" else solver.history) * length
@@ -156,7 +163,10 @@ class _Sizes:
         runs = 2 * self.transport.run_seconds * self.ranks + self.kernel_seconds
         seconds += solves * (iterations + 3) * (runs + self.kernel_flops / _BLOCK_FLOPS)
         seconds += coarse * self.count * (coarse + 1500 + 2.3 * self.cells) / _COARSE_FLOPS
-        seconds += (self.is_direct * self.count + self.trend / 2) * self._column_seconds(0)
+        if self.is_smoother:
+            seconds += (solves + len(solver.other_mu)) * passing
+        else:
+            seconds += (self.is_direct * self.count + self.trend / 2) * self._column_seconds(0)
         cubes = {"direct": 0.7, "svd": 8.0}.get(solver.method, 0) * (solves + len(solver.other_mu))
         seconds += cubes * self.count**3 / _BLOCK_FLOPS * self.ranks
 
@@ -179,6 +189,11 @@ class _Sizes:
         wanted = self.settings.uncertainty
         if not (wanted.budgets or wanted.maps or wanted.samples):
             return self.bare, 1.0
+        if self.is_smoother:
+            values, seconds = self._smoother()
+            return self.loaded + 8 * values, 1 + math.ceil(
+                wanted.samples / 16
+            ) * seconds / self.ranks
         places = wanted.budgets * budgets.shape[1] * budgets.shape[2]
         probes = wanted.maps * wanted.probes + wanted.samples
         exact = wanted.maps * (self.count if self.is_direct else wanted.eigenvectors)
@@ -202,6 +217,26 @@ class _Sizes:
         flops = mapped * (self.parameters + 400 * self.columns) * self.grid
         seconds = (products + places) * self._column_seconds(kept) + flops / _BLOCK_FLOPS
         return max(memory, self.jacobian()[0]), seconds / self.ranks
+
+    def _smoother(self) -> tuple[float, float]:
+        """Return the values that it holds, and the seconds of a pass summed over the ranks."""
+        schedule, wanted = schedule_of(self.setup), self.settings.uncertainty
+        ranks, sizes = np.zeros((2, 3 * schedule.steps))
+        counts = np.bincount(schedule.of_values, minlength=len(ranks))
+        for strand in strands_of(self.setup.prior):
+            for element in strand.elements:
+                first = np.searchsorted(schedule.cuts, element.days.start, "right") - 1
+                held = slice(first, schedule.leaves(element) + 1)
+                sizes[held] += strand.term.patterns.shape[1]
+                ranks[held] = np.maximum(ranks[held], np.cumsum(counts[held]))
+        carried = self.ranks * wanted.maps * 8 * (len(self.setup.prior.adjustable) + 1) * self.grid
+        values = np.max(ranks * (5 * sizes + carried) + 6 * counts * (sizes + self.ranks * counts))
+        flops = counts @ (sizes * (10 * ranks + self.kernel_flops / self.parameters))
+        flops += self.ranks * (np.sum(ranks**3.0) + 5 * np.sum(counts**3.0))
+        seconds = flops / _BLOCK_FLOPS + 100 * ranks @ (sizes + carried) / _SINGLE_BYTES_PER_SECOND
+        if not self.transport.far_field:  # Only the built-in model's rows come step by step.
+            seconds += self.count * self._column_seconds(0) / 2
+        return float(values), float(seconds)
 
     def _column_seconds(self, kept: float) -> float:
         """Of one column in a block product, summed over the ranks."""

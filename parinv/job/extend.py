@@ -20,6 +20,7 @@ from parinv.job.inversion import Setup, linearise
 from parinv.job.journal import problem_key
 from parinv.job.load import Job, PathLike, job_from_keys
 from parinv.job.posterior_file import load_posterior
+from parinv.job.smoothed import analysis_of
 from parinv.output.budgets import add_budgets, by_region, in_units, stored_budgets
 from parinv.output.export import LAYOUTS, export_flux
 from parinv.output.tables import write_json
@@ -172,7 +173,7 @@ def reopened(
                 observations, setup
             )
 
-        yield Analysis(setup, place, parameters, problem, checkpoints), summary
+        yield analysis_of(setup, place, parameters, problem, checkpoints), summary
         communicator.on_root(lambda: write_json(summary, place / "summary.json"))
         checkpoints.discard()
         if job.settings.output.report:

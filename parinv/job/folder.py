@@ -38,6 +38,7 @@ _OF_THE_MEAN = (
     "flux.nc",
     "twin.nc",
     "posterior.h5",
+    "smoother.h5",
 )
 
 

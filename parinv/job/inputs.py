@@ -2,17 +2,21 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from parinv.arrays import Mask
+from parinv.arrays import Mask, Sparse
 from parinv.errors import InputError, suggest
 from parinv.files import file_digest, find_file, find_files
 from parinv.geometry.zones import Zones
 from parinv.job.load import Job
 from parinv.job.matching import Matching
 from parinv.observations import Observations, load_observations
+from parinv.observations.cycle import seasonal_cycle
+from parinv.observations.means import monthly_means
+from parinv.observations.weights import sigma_factors
 from parinv.priors.inputs import open_flux
+from parinv.priors.inputs.derived import derived
 from parinv.priors.inputs.synthetic import synthetic_flux
 from parinv.priors.inputs.table import open_table
 from parinv.priors.series import FluxSource
@@ -32,21 +36,22 @@ class Inputs:
     sources: dict[str, FluxSource]
     transport: Winds | Catalogue | PluginSource
     digests: dict[Path, str]
+    averaged: tuple[Observations, Sparse] | None = None
+    """Where the observations are means: the single values, and the matrix that averages them."""
 
 
 def prior_input_names(job: Job) -> list[str]:
     """Return the inputs that the prior and a twin use, each of which the job must define."""
     names = []
     for name, component in job.settings.prior.components.items():
-        for piece in (component.fixed, component.shape):
-            if piece is not None and piece.input is not None:
-                if piece.input not in job.settings.inputs:
-                    raise InputError(
-                        f"{job.path}: prior component '{name}' needs the input '{piece.input}'. "
-                        f"Add a table [inputs.{piece.input}], or change the component. The job's "
-                        f"inputs are: {', '.join(job.settings.inputs) or '(none)'}."
-                    )
-                names.append(piece.input)
+        for needed in component.inputs:
+            if needed not in job.settings.inputs:
+                raise InputError(
+                    f"{job.path}: prior component '{name}' needs the input '{needed}'. "
+                    f"Add a table [inputs.{needed}], or change the component. The job's "
+                    f"inputs are: {', '.join(job.settings.inputs) or '(none)'}."
+                )
+            names.append(needed)
     for inputs in job.settings.twin.truth.values() if job.settings.twin else ():
         names += inputs
     return list(dict.fromkeys(names))
@@ -74,7 +79,16 @@ def load_inputs(job: Job, names: Iterable[str]) -> Inputs:
     files += [job.grid.path] if isinstance(job.grid, Zones) else []
     files += [path for source in sources.values() for path in source.files]
     digests = {path: file_digest(path) for path in dict.fromkeys(files)}
-    return Inputs(loaded.observations, loaded.dropped, sources, transport, digests)
+    observations, averaged, chosen = loaded.observations, None, job.settings.observations
+    if job.settings.transport.cyclostationary:
+        observations = seasonal_cycle(observations, job.period, chosen.measurement_sigma)
+    elif chosen.monthly_means:
+        observations, averaging = monthly_means(observations, job.period)
+        averaged = loaded.observations, averaging
+    sigma = observations.sigma * sigma_factors(chosen, observations.site_class)
+    return Inputs(
+        replace(observations, sigma=sigma), loaded.dropped, sources, transport, digests, averaged
+    )
 
 
 def _require_kernels(job: Job, observations: Observations) -> None:
@@ -105,10 +119,13 @@ def _open_source(job: Job, name: str) -> FluxSource:
         raise InputError(f"{job.path}: no input '{name}'. {suggest(name, job.settings.inputs)}")
     settings = job.settings.inputs[name]
     try:
+        source: FluxSource
         if isinstance(job.grid, Zones):
-            return open_table(settings, job.grid, job.base)
-        if settings.synthetic is not None:
-            return synthetic_flux(settings.synthetic, job.grid, settings.scale)
-        return open_flux(settings, job.grid, job.base)
+            source = open_table(settings, job.grid, job.base)
+        elif settings.synthetic is not None:
+            source = synthetic_flux(settings.synthetic, job.grid, settings.scale)
+        else:
+            source = open_flux(settings, job.grid, job.base)
+        return derived(source, settings, job.grid)
     except InputError as error:
         raise InputError(f"inputs.{name}: {error}") from None

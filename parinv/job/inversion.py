@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from parinv.arrays import Floats
 from parinv.checkpoints import NO_CHECKPOINTS, Checkpoints
@@ -27,6 +28,7 @@ from parinv.priors.flux_model import FluxModel
 from parinv.solvers.diagnostics import Follower
 from parinv.solvers.problem import Problem, Response
 from parinv.solvers.solve import Solution, choose_engine, solve
+from parinv.transport.mixed import Mixed
 from parinv.transport.protocol import NonlinearTransport, Transport
 
 log = logging.getLogger(__name__)
@@ -75,6 +77,10 @@ class Setup:
             )
         )
 
+    def baseline(self, parameters: Floats) -> Floats:
+        """Return every observation's value without any flux. Collective."""
+        return self.carrier.baseline() + self.prior.offset_of(parameters) * self.carrier.gains
+
     def flux(self, parameters: Floats, transport: Transport, kind: str = "posterior") -> Floats:
         """Return the flux of these parameters as a transport's input."""
         model, time, space = self.prior.of_kind(kind), transport.time, transport.space
@@ -88,6 +94,16 @@ class Linearised:
     response: Response
     prior_values: Floats
     record: dict[str, Any]
+    fixed_errors: Floats
+    """What the errors of fixed terms add to each value's sigma, in quadrature."""
+
+    def weighed(self, observations: Observations) -> Observations:
+        """Return the observations with those errors."""
+        return replace(
+            observations,
+            sigma=np.hypot(observations.sigma, self.fixed_errors),
+            single_sigma=np.hypot(observations.single_sigma, self.fixed_errors),
+        )
 
     @property
     def passes(self) -> int:
@@ -128,13 +144,31 @@ class Estimate:
 
 def linearise(setup: Setup, root: Path, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Linearised:
     """Find or build the Jacobian under `root`, and join it to the prior."""
-    prior = setup.prior
-    jacobian, record = setup.carrier.provide(root, checkpoints)
-    transport, fixed = setup.carrier.for_prior(jacobian, prior)
+    prior, carrier, communicator = setup.prior, setup.carrier, setup.communicator
+    jacobian, record = carrier.provide(root, checkpoints)
+    errors = np.zeros(len(setup.inputs.observations))
+    for share, series in prior.fixed_errors:
+        values = jacobian.apply(series.project(jacobian.time, jacobian.space)[None])[0]
+        errors = np.hypot(errors, share * communicator.join(values))
+    transport, fixed = carrier.for_prior(jacobian, prior)
     del jacobian
+    if prior.offset is not None:
+        last = sparse.eye_array(1, prior.basis.shape[1], k=prior.basis.shape[1] - 1)
+        gains = carrier.gains[:, None] / transport.space.sum()
+        transport = Mixed.of(transport, communicator, sums=last, gains=gains)
     response = Response(transport, prior.knot_view(transport.time, transport.space))
     release_memory()
-    return Linearised(response, setup.carrier.baseline() + setup.communicator.join(fixed), record)
+    return Linearised(response, carrier.baseline() + communicator.join(fixed), record, errors)
+
+
+class Sequential(Protocol):
+    """The smoother, which is no method of `solve`."""
+
+    def solve(
+        self, problem: Problem, checkpoints: Checkpoints, follow: Follower | None
+    ) -> Solution: ...
+
+    def keeping(self, observations: Observations) -> Observations: ...
 
 
 def estimate(
@@ -143,25 +177,33 @@ def estimate(
     observations: Observations,
     checkpoints: Checkpoints,
     follow: Follower | None = None,
+    sequential: Sequential | None = None,
 ) -> Estimate:
     """Solve; then, if the job rejects outliers and finds some, solve again without them."""
     job, solutions = setup.job, list[Solution]()
+    watched = [] if sequential else list(watched_budgets(setup.prior, job.grid, job.period))
 
-    watched = list(watched_budgets(setup.prior, job.grid, job.period))
+    def settled(observations: Observations) -> Observations:
+        return sequential.keeping(observations) if sequential else observations
 
     def solved(observations: Observations) -> Estimate:
         problem, near = linear.problem(observations, setup), next(iter(solutions), None)
-        solution = solve(problem, job.settings.solver, watched, checkpoints, near, follow)
+        if sequential:
+            solution = sequential.solve(problem, checkpoints, follow)
+        else:
+            solution = solve(problem, job.settings.solver, watched, checkpoints, near, follow)
+            log.info(
+                "%d iterations reached a bound of %.3g sigma", solution.iterations, solution.bound
+            )
         solutions.append(solution)
-        log.info("%d iterations reached a bound of %.3g sigma", solution.iterations, solution.bound)
         values = linear.prior_values + setup.communicator.join(solution.point.modelled)
         return Estimate(solutions, observations, values)
 
-    first = solved(observations)
+    first = solved(settled(observations))
     threshold = job.settings.observations.outlier_sigma
     if not threshold:
         return first
-    screened = reject_outliers(observations, first.values, threshold)
+    screened = settled(reject_outliers(observations, first.values, threshold))
     rejected = rejected_by_site(screened)
     sites = ", ".join(f"{site} {count}" for site, count in rejected.items())
     log.info(
@@ -175,7 +217,7 @@ def estimate(
             f"{job.path}: observations.outlier_sigma = {threshold} rejects every value. Raise it."
         )
         raise setup.communicator.everywhere(InputError(problem))
-    return solved(screened) if rejected else first
+    return first if np.array_equal(screened.role, first.observations.role) else solved(screened)
 
 
 def rejected_by_site(observations: Observations) -> dict[str, int]:
@@ -192,7 +234,7 @@ def verify(setup: Setup, result: Estimate, checkpoints: Checkpoints) -> dict[str
         setup.job.resolved()["solver"],
     ]
     own = checkpoints.within(f"verify-{fingerprint(solves)[:12]}")
-    added = result.values - setup.carrier.baseline()
+    added = result.values - setup.baseline(result.parameters)
     return setup.carrier.check(partial(setup.flux, result.parameters), added, own)
 
 

@@ -89,7 +89,7 @@ def job_from_keys(
     keys: dict[str, Any], path: Path, base: Path, overrides: Mapping[str, Any]
 ) -> Job:
     for key, value in overrides.items():
-        _assign(keys, key, deepcopy(value))
+        _assign(keys, key, _unshared(value))
     version = keys.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
@@ -144,6 +144,13 @@ def read_keys(path: Path) -> dict[str, Any]:
             f"{path}: not valid TOML: {error}. Text goes in straight quotes, numbers take a "
             f"decimal point, and dates are written 2001-12-31.{quoted}"
         ) from None
+
+
+def _unshared(value: Any) -> Any:
+    """A deep copy would keep a table that is given twice as one, so that a later key set both."""
+    if isinstance(value, Mapping):
+        return {key: _unshared(each) for key, each in value.items()}
+    return deepcopy(value)
 
 
 def _assign(keys: dict[str, Any], dotted: str, value: Any) -> None:

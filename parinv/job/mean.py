@@ -1,6 +1,7 @@
 """The stages that end in the posterior mean and its files."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from parinv.job.inversion import Estimate, Linearised, Setup, estimate, verify
 from parinv.job.journal import Journal
 from parinv.job.load import Job
 from parinv.job.posterior_file import save_posterior
+from parinv.job.smoothing import Smoothing
 from parinv.job.summary import summarise
 from parinv.job.twin import follower, twin_observations, write_errors
 from parinv.output.budgets import by_region
@@ -25,7 +27,12 @@ log = logging.getLogger(__name__)
 
 
 def solve_and_write(
-    setup: Setup, linear: Linearised, folder: Path, journal: Journal, checkpoints: Checkpoints
+    setup: Setup,
+    linear: Linearised,
+    folder: Path,
+    journal: Journal,
+    smoothing: Smoothing | None,
+    checkpoints: Checkpoints,
 ) -> dict[str, Any]:
     """Return the summary so far. An earlier run's results stay until these replace them."""
     settings, communicator = setup.job.settings, setup.communicator
@@ -35,8 +42,9 @@ def solve_and_write(
         with journal.stage("twin"):
             observations, truth["truth"] = twin_observations(setup, checkpoints.within("twin"))
             errors = follower(setup, truth["truth"])
+    observations = linear.weighed(observations)
     with journal.stage("solve"), reusing_memory():
-        result = estimate(setup, linear, observations, checkpoints, errors)
+        result = estimate(setup, linear, observations, checkpoints, errors, smoothing)
     if settings.transport.verify and settings.transport.built_in and not settings.transport.online:
         with journal.stage("verify"):
             linear.record["posterior_flux"] = verify(setup, result, checkpoints)
@@ -52,12 +60,14 @@ def solve_and_write(
         communicator.on_root(lambda: clear_results(folder))
         communicator.on_root(lambda: _write_fit(folder, linear, result))
         save_posterior(folder, setup, parameters, result.observations)
+        if smoothing is not None:
+            smoothing.keep(folder)
         analysis.flux()
         if errors is not None:
             summary["rmse"] = write_errors(analysis, errors, result)
     if settings.solver.other_mu and summary["finished"]:
         with journal.stage("other_mu"):
-            summary["other_mu"] = _other_mu(analysis, result, checkpoints)
+            summary["other_mu"] = _other_mu(analysis, result, smoothing, checkpoints)
     return summary
 
 
@@ -74,14 +84,17 @@ def _write_fit(folder: Path, linear: Linearised, result: Estimate) -> None:
 
 
 def _other_mu(
-    analysis: Analysis, result: Estimate, checkpoints: Checkpoints
+    analysis: Analysis, result: Estimate, smoothing: Smoothing | None, checkpoints: Checkpoints
 ) -> list[dict[str, Any]]:
     """Write other-mu.csv, and return each solve's record."""
     solver, problem = analysis.setup.job.settings.solver, analysis.problem()
     budgets, records, tables = analysis.setup.job_budgets(), [], []
     for mu in solver.other_mu:
-        solution = solve_for_mu(problem, result.solutions[-1], mu, solver, checkpoints)
-        if not solution.bound <= solver.bound:
+        if smoothing is None:
+            solution = solve_for_mu(problem, result.solutions[-1], mu, solver, checkpoints)
+        else:
+            solution = smoothing.solve(replace(problem, mu=mu), checkpoints, None)
+        if not solution.meets(solver.bound):
             missed = f"mu = {mu:g} missed solver.bound. Raise it, or solver.max_iterations."
             raise problem.communicator.everywhere(ConvergenceError(missed))
         log.info("mu = %g took %d more iterations", mu, solution.iterations)

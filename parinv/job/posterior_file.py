@@ -22,6 +22,7 @@ def save_posterior(
     arrays: dict[str, Floats | hdf5.Shared] = {
         "parameters": hdf5.Shared(np.array(list(parameters.values())), setup.prior.runs),
         "observed": observations.value,
+        "sigma": observations.sigma,
         "rejected": observations.role == "rejected",
         "budgets": _test_budgets(setup, parameters["posterior"]),
         "inputs": np.array(sorted(setup.inputs.digests.values()), dtype="S64"),
@@ -56,7 +57,9 @@ def load_posterior(folder: Path, setup: Setup) -> tuple[dict[str, Floats], Obser
             parameters = dict(zip(file.attrs["names"].split(), values, strict=True))
             return (
                 parameters,
-                replace(observations, value=file["observed"][()], role=role),
+                replace(
+                    observations, value=file["observed"][()], sigma=file["sigma"][()], role=role
+                ),
                 file["budgets"][()],
             )
 

@@ -19,6 +19,8 @@ from parinv.job.load import Job, PathLike
 from parinv.job.mean import not_converged, solve_and_write
 from parinv.job.posterior_file import load_posterior
 from parinv.job.schema import STAGES
+from parinv.job.smoothed import analysis_of
+from parinv.job.smoothing import Smoothing, smoothing_for
 from parinv.job.summary import describe_setup, provenance, versions
 from parinv.output.tables import write_json
 from parinv.parallel import Communicator, Node, peak_memory, reusing_memory, working, world
@@ -60,6 +62,7 @@ def run(
         communicator.on_root(admit)
         setup = Setup.of(job, communicator)
         budgets = setup.job_budgets()
+        smoothing = smoothing_for(setup, folder)
         software = communicator.together(lambda: versions(setup))
         for line in describe_setup(setup):
             log.info(line)
@@ -70,7 +73,7 @@ def run(
             journal.seconds["inputs"] = round(time.perf_counter() - start, 3)
             with journal.reporting_the_end():
                 _refuse_too_large(setup, budgets, node, journal, until)
-                summary = _stages(setup, budgets, folder, journal, until, software)
+                summary = _stages(setup, budgets, smoothing, folder, journal, until, software)
     return Result(folder, summary)
 
 
@@ -92,6 +95,7 @@ def _refuse_too_large(
 def _stages(
     setup: Setup,
     budgets: BudgetSet,
+    smoothing: Smoothing | None,
     folder: Path,
     journal: Journal,
     until: str,
@@ -120,7 +124,10 @@ def _stages(
     solved += [keys["transport"]["verify_years"]]
     solved += reported if job.settings.solver.other_mu else []
     summary = journal.step(
-        "mean", lambda saved: solve_and_write(setup, linear(), folder, journal, saved), None, solved
+        "mean",
+        lambda saved: solve_and_write(setup, linear(), folder, journal, smoothing, saved),
+        None,
+        solved,
     )
     if summary["finished"] and until == "solve":
         return paused()
@@ -133,7 +140,7 @@ def _stages(
         spectrum = summary["finished"] and job.settings.solver.method == "svd"
         if wanted.budgets or wanted.maps or wanted.samples or spectrum:
             linear()
-        analysis = Analysis(
+        analysis = analysis_of(
             setup, folder, parameters, lambda: linear().linear_problem(observations, setup), saved
         )
         with reusing_memory():
@@ -172,7 +179,7 @@ def _uncertainty(
     analysis: Analysis, budgets: BudgetSet, wanted: UncertaintySettings, journal: Journal
 ) -> dict[str, Any]:
     """The eigenvectors come first, since every later solve gains from them."""
-    communicator, record = analysis.setup.communicator, {}
+    communicator, record = analysis.setup.communicator, dict[str, Any]()
     communicator.on_root(lambda: folders.clear_results(analysis.folder, keep_mean=True))
     if wanted.maps:
         with journal.stage("eigenvectors"):
@@ -186,6 +193,7 @@ def _uncertainty(
             analysis.setup.job.settings.budgets.units,
             "covariance.nc" if wanted.budgets else None,
         )
+        record |= analysis.scalar_sigmas() if wanted.budgets else {}
     if wanted.maps:
         with journal.stage("maps"):
             record["maps"] = analysis.finish_maps(estimator)

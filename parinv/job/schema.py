@@ -136,8 +136,7 @@ class JobSettings(Settings):
             name for names in (self.twin.truth if self.twin else {}).values() for name in names
         ]
         for part in self.prior.components.values():
-            pieces = part.fixed, None if part.trend else part.shape
-            fluxes += [piece.input for piece in pieces if piece and piece.input]
+            fluxes += part.inputs[: bool(part.fixed)] if part.trend else part.inputs
         for name in fluxes:
             if name in self.inputs and self.inputs[name].covariate:
                 raise ValueError(
@@ -162,6 +161,46 @@ class JobSettings(Settings):
         return self
 
     @model_validator(mode="after")
+    def _observed_in_period(self) -> Self:
+        start = self.observations.start
+        if start is not None and not self.period.start <= start < self.period.end:
+            raise ValueError(f"observations.start = {start} is outside the period; change one")
+        return self
+
+    @model_validator(mode="after")
+    def _whole_cycles(self) -> Self:
+        if not self.transport.cyclostationary:
+            return self
+        start, end, observations = self.period.start, self.period.end, self.observations
+        whole = (start.day, end.day, end.month) == (1, 1, start.month)
+        limited = self.twin is not None and self.twin.limiter
+        faults = {
+            "whole years from the first of a month; change the period": not whole,
+            "observed values; remove the network": observations.network or observations.more_sites,
+            "a linear model; remove the limiter": self.transport.limiter or limited,
+            "all values at once; use solver.method = 'direct'": self.solver.method == "smoother",
+        }
+        for name, part in self.prior.components.items():
+            cure = f"set prior.components.{name} = false, and give prior.initial_sigma_ppm"
+            faults[f"no initial flux; {cure}"] = part.time.kind == "initial"
+        for need in (need for need, applies in faults.items() if applies):
+            raise ValueError(f"transport.cyclostationary needs {need}")
+        return self
+
+    @model_validator(mode="after")
+    def _smoother_fits(self) -> Self:
+        if self.solver.method != "smoother":
+            return self
+        for name, part in self.prior.components.items():
+            if part.time.kind == "fourier" or part.time.correlation or part.time.is_autoregressive:
+                raise ValueError(
+                    f"solver.method 'smoother' needs flux that is independent between intervals, "
+                    f"and prior.components.{name} is correlated in time. Give it time.kind = "
+                    "'intervals' alone, or use 'cg' or 'direct'"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _solver_fits(self) -> Self:
         solver = self.solver
         for name, part in self.prior.components.items():
@@ -171,11 +210,12 @@ class JobSettings(Settings):
                     f"of prior.components.{name} has none. Use 'popular', 'cg' or 'dr89'"
                 )
         if self.transport.limiter:
-            if solver.method in direct.METHODS or any(
+            if solver.method in (*direct.METHODS, "smoother") or any(
                 part.trend for part in self.prior.components.values()
             ):
                 raise ValueError(
-                    "a trend, 'direct' and 'svd' need a linear model. Remove transport.limiter"
+                    "a trend, 'direct', 'svd' and 'smoother' need a linear model. Remove "
+                    "transport.limiter"
                 )
             if solver.method != "popular" and not solver.assume_linear:
                 raise ValueError(

@@ -14,6 +14,7 @@ from parinv.job.folder import FORMAT_VERSION
 from parinv.job.inversion import Estimate, Linearised, Setup, rejected_by_site
 from parinv.parallel import Split
 from parinv.priors.assemble import interannual_sigma
+from parinv.priors.gmrf.field import describe_fields
 from parinv.priors.inputs.budget import describe_total
 from parinv.solvers import direct
 from parinv.solvers.petsc import petsc_installed, petsc_version
@@ -27,7 +28,7 @@ def describe_setup(setup: Setup) -> list[str]:
     lines = [f"{job.settings.title}: {job.period}, daily flux on {job.grid}"]
     for role, verb in (("fit", "Fitting"), ("validate", "Validating on")):
         if (chosen := observations.role == role).any():
-            sites = len(np.unique(observations.site[chosen]))
+            sites = len(np.unique(observations.site[chosen & np.isfinite(observations.lat)]))
             lines.append(f"{verb} {chosen.sum():,} values from {sites} site{'s' * (sites != 1)}")
     if dropped := [f"{count:,} {why}" for why, count in setup.inputs.dropped.items() if count]:
         lines.append(f"Left out: {'; '.join(dropped)}")
@@ -52,6 +53,9 @@ def describe_setup(setup: Setup) -> list[str]:
     engine = "PETSc" if setup.engine == "petsc" else "the built-in block CG"
     if job.settings.solver.method in ("popular", "dr89"):
         engine = "parinv's own code"
+    elif (solver := job.settings.solver).method == "smoother":
+        step = solver.step if isinstance(solver.step, str) else f"{solver.step} days"
+        engine = f"steps of {step}, with lag {solver.lag} and correction {solver.correction}"
     elif job.settings.solver.method in direct.METHODS:
         engine = "LAPACK"
     elif setup.engine == "builtin" and not petsc_installed():
@@ -64,6 +68,7 @@ def describe_setup(setup: Setup) -> list[str]:
         *setup.atlas.notes,
         f"Prior: {setup.prior.runs.length:,} parameters, from {origin}; "
         f"interannual sigma of the {whole}, PgC/yr: {sigmas}",
+        *describe_fields(job.settings.prior),
         *[f"Trend: {count:,} of them have no prior"] * (count > 0),
         f"Transport: {setup.carrier.describe()}",
         f"Solver: {job.settings.solver.method} by {engine}",
@@ -112,15 +117,15 @@ def versions(setup: Setup) -> dict[str, str]:
 def summarise(setup: Setup, linear: Linearised, result: Estimate) -> dict[str, Any]:
     """Return summary.json, as far as the mean decides it. Collective."""
     observations, solver = result.observations, setup.job.settings.solver
-    bound = max(solution.bound for solution in result.solutions)
-    converged = bool(bound <= solver.bound)
+    missed = [solution for solution in result.solutions if not solution.meets(solver.bound)]
+    converged, bound = not missed, (missed or result.solutions)[-1].bound
     roles = {role: observations.role == role for role in ("fit", "validate", "rejected")}
     residuals = observations.value - result.values
     return {
         "format_version": FORMAT_VERSION,
         "finished": converged or solver.iterations is not None,
         "converged": converged,
-        "bound": float(result.solutions[-1].bound if converged else bound),
+        "bound": None if bound is None else float(bound),
         "bound_is_estimate": setup.job.settings.transport.limiter,
         "iterations": sum(solution.iterations for solution in result.solutions),
         "chi2": 2 * result.solutions[-1].point.cost / int(roles["fit"].sum()),
@@ -138,11 +143,23 @@ def summarise(setup: Setup, linear: Linearised, result: Estimate) -> dict[str, A
         "dropped": setup.inputs.dropped,
         "parameters": setup.prior.runs.length,
         "initial_ppm": setup.carrier.initial_ppm,
+        **_scalars(setup, result),
         "prior_interannual_sigma": interannual_sigmas(setup),
         "transport": setup.carrier.describe(),
         "grid": str(setup.job.grid),
         "jacobian": linear.record,
     }
+
+
+def _scalars(setup: Setup, result: Estimate) -> dict[str, float]:
+    """Return the initial concentration and the growth, where they are unknowns."""
+    found = {}
+    if setup.prior.offset is not None and (start := setup.carrier.initial_ppm) is not None:
+        found["initial_posterior"] = start + setup.prior.offset_of(result.parameters)
+    if setup.job.settings.transport.cyclostationary:
+        found["growth_observed"] = float(result.observations.value[-1])
+        found["growth_posterior"] = float(result.values[-1])
+    return found
 
 
 def provenance(setup: Setup) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def twin_observations(
     truth = np.zeros(sum(map(len, prior.runs.places))) if twin.truth else prior.draw(twin.seed)
     added = setup.carrier.run(partial(setup.flux, truth, kind="truth"), checkpoints, twin.limiter)
     sizes = twin.noise * observations.sigma if twin.noise_ppm is None else twin.noise_ppm
-    values = setup.carrier.baseline() + added + sizes * _noise(observations, twin.seed)
+    values = setup.baseline(truth) + added + sizes * _noise(observations, twin.seed)
     return replace(observations, value=values), truth
 
 

@@ -20,7 +20,7 @@ from parinv.observations.scales import scale_notes
 from parinv.observations.selection import sift
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import ROLE_TYPE, LoadedObservations, Observations
-from parinv.observations.weights import density, single_sigma
+from parinv.observations.weights import density, single_sigma, site_class
 
 _Sites = Iterator[tuple[str, dict[Platform, Samples]]]
 _Screen = Callable[[Observations], dict[str, Mask]]
@@ -33,7 +33,7 @@ def load_observations(
 
     `screen` marks more to leave out, by reason. They then do not thin the others' weights.
     """
-    account = Account()
+    account, period = Account(), Period(settings.start or period.start, period.end)
     more = _stations(settings.more_sites, base, account) if settings.more_sites else {}
     if settings.network:
         stations = _stations(settings.network, base, account)
@@ -149,6 +149,8 @@ def _weighted(
         sigma=single * np.sqrt(density(samples, platform) if settings.density_weighting else 1.0),
         single_sigma=single,
         role=np.array(role, ROLE_TYPE),
+        site_class=np.array(site_class(settings, code, platform), "U2"),
+        moving=np.array(platform != "fixed"),
         **{name: each for name, each in vars(samples).items() if name not in ("start", "sigma")},
     )
 

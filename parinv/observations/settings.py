@@ -86,6 +86,23 @@ class ClassSigmas(Settings):
     """Shore sites with a daily sea breeze."""
 
 
+class ClassScales(Settings):
+    """Factors on the sigmas of each class of site."""
+
+    C: Positive = 1.0
+    """Continental sites."""
+    M: Positive = 1.0
+    """Mountain sites, and aircraft."""
+    R: Positive = 1.0
+    """Remote sites, ships and columns."""
+    S: Positive = 1.0
+    """Shore sites."""
+    RU: Positive = 1.0
+    """Remote sites with an upslope wind."""
+    SB: Positive = 1.0
+    """Shore sites with a sea breeze."""
+
+
 class SiteSettings(Settings):
     """Choices for one site."""
 
@@ -134,12 +151,20 @@ class ObservationSettings(Settings):
     """Codes of the sites to fit. If empty: every site that is not a validation site."""
     validation_sites: Codes = Field(default=(), alias="validate")
     """Codes of sites that are modelled but not fitted, even if `sites` lists them."""
+    start: date | None = None
+    """Values before this day are left out. By default it is `period.start`."""
+    monthly_means: bool = False
+    """Fit each fixed site's monthly means. The model is averaged over the same samples."""
     sigma: Positive | None = None
     """One sigma for every value, in ppm, in place of all that files and classes say."""
     measurement_sigma: float = Field(default=0.3, ge=0, strict=True)
     """Measurement uncertainty of one value, in ppm."""
     class_sigma: Annotated[ClassSigmas, BeforeValidator(_upper_keys)] = ClassSigmas()
     """Model uncertainty by site class, in ppm."""
+    sigma_scale: Positive = 1.0
+    """A factor on every sigma of the fit. The test for outliers leaves it out."""
+    class_scale: Annotated[ClassScales, BeforeValidator(_upper_keys)] = ClassScales()
+    """More such factors, by site class."""
     default_class: SiteClass | None = None
     """The class of fixed sites that have none. If unset, such a site is an error."""
     density_weighting: bool = True

@@ -48,6 +48,10 @@ class Observations(Columns):
     """Shape (rows, slabs): pressure over surface pressure under a column's slabs, top first."""
     slab_weights: Floats = field(default_factory=no_entries)
     """A column is `prior_term` plus these times the slabs' mole fractions. All 0 for a point."""
+    site_class: NDArray[Any] = field(default_factory=everywhere("", "U2"))
+    """Empty for a site that has none."""
+    moving: Mask = field(default_factory=everywhere(False))
+    """Whether it is from a ship, an aircraft or a satellite."""
 
     @property
     def is_column(self) -> Mask:

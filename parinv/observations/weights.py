@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parinv.arrays import Floats, Times
+from parinv.arrays import Floats, Times, Words
 from parinv.errors import InputError
 from parinv.observations.record import Platform, Samples
 from parinv.observations.settings import ObservationSettings
@@ -27,7 +27,13 @@ def single_sigma(
         return stated
     model_sigma = settings.for_site(code).sigma
     if model_sigma is None:
-        model_sigma = getattr(settings.class_sigma, _site_class(settings, code, platform))
+        if not (known := site_class(settings, code, platform)):
+            raise InputError(
+                f"The site {code} has no class, so its values have no sigma. Set "
+                f"observations.site.{code}.class, or observations.default_class for all such "
+                "sites, to C (continental), M (mountain), R (remote) or S (shore)."
+            )
+        model_sigma = getattr(settings.class_sigma, known)
     usual = math.hypot(model_sigma, settings.measurement_sigma)
     return np.where(
         unstated, usual, np.hypot(model_sigma, stated) if platform == "column" else stated
@@ -53,17 +59,19 @@ def _weekly_density(times: Times) -> Floats:
     return np.maximum((before_end - before_start) / _WINDOW_WEEKS, 1.0)
 
 
-def _site_class(settings: ObservationSettings, code: str, platform: Platform) -> str:
+def site_class(settings: ObservationSettings, code: str, platform: Platform) -> str:
+    """Return nothing for a site that has none."""
     if chosen := settings.for_site(code).site_class:
         return chosen
     if platform in _PLATFORM_CLASSES:
         return _PLATFORM_CLASSES[platform]
     if site := built_in_sites().get(code):
         return site.site_class
-    if settings.default_class:
-        return settings.default_class
-    raise InputError(
-        f"The site {code} has no class, so its values have no sigma. Set "
-        f"observations.site.{code}.class, or observations.default_class for all such sites, to "
-        "C (continental), M (mountain), R (remote) or S (shore)."
-    )
+    return settings.default_class or ""
+
+
+def sigma_factors(settings: ObservationSettings, classes: Words) -> Floats:
+    factors = np.full(len(classes), settings.sigma_scale)
+    for name in settings.class_scale.changed():
+        factors[classes == name] *= getattr(settings.class_scale, name)
+    return factors

@@ -4,13 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
+from parinv.arrays import Floats
 from parinv.output.gridded import Frame, gridded_file
-from parinv.posterior.variance_maps import Estimator, Exact
+from parinv.posterior.map_view import MapView
 
 
-def write_sigma(path: Path, frame: Frame, estimator: Estimator) -> None:
-    prior = np.sqrt(estimator.view.prior_variance)
-    sigma, error = estimator.sigma()
+def write_sigma(
+    path: Path, frame: Frame, view: MapView, sigma: Floats, error: Floats | None
+) -> None:
+    """`error` is the standard error of `sigma`, unless that is exact."""
+    prior, exact = np.sqrt(view.prior_variance), error is None
+    error = np.zeros_like(sigma) if error is None else error
     scale = np.where(prior > 0, prior, np.nan)
     quantities = {
         "prior_sd": ("prior sigma", prior, {}),
@@ -19,21 +23,21 @@ def write_sigma(path: Path, frame: Frame, estimator: Estimator) -> None:
         "reduction": ("1 - posterior sigma / prior sigma", 1 - sigma / scale, {"units": "1"}),
         "reduction_error": ("standard error of the reduction", error / scale, {"units": "1"}),
     }
-    if isinstance(estimator, Exact):
+    if exact:
         resolution = 1 - (sigma / scale) ** 2
         quantities["resolution"] = "1 - posterior / prior variance", resolution, {"units": "1"}
-    if estimator.view.model.trend.labels:  # There is no prior sigma to compare with.
+    if view.model.trend.labels:  # There is no prior sigma to compare with.
         quantities = {key: each for key, each in quantities.items() if key.startswith("posterior")}
     variables = {
         f"{name}_{key}": {"long_name": f"{meaning} of the mean {name} CO2 flux", **units}
-        for name in estimator.view.names
+        for name in view.names
         for key, (meaning, _, units) in quantities.items()
     }
     with gridded_file(path, frame, variables) as write:
         write(
             {
                 f"{name}_{key}": maps[component, part]
-                for component, name in enumerate(estimator.view.names)
+                for component, name in enumerate(view.names)
                 for key, (_, maps, _) in quantities.items()
             }
             for part in frame.parts()

@@ -68,7 +68,8 @@ def site_table(observations: Observations, fit: pd.DataFrame) -> pd.DataFrame:
         .agg(
             role=("role", "first"),
             **{
-                name: (name, lambda values: values.mode().iloc[0]) for name in ("lat", "lon", "alt")
+                name: (name, lambda values: values.mode(dropna=False).iloc[0])
+                for name in ("lat", "lon", "alt")
             },
             count=("role", "size"),
             rejected=("rejected", "sum"),

@@ -14,9 +14,9 @@ from parinv.geometry.period import Period
 from parinv.geometry.zones import Cells
 from parinv.parallel import Communicator
 from parinv.priors.components import Components
-from parinv.priors.family import Family
+from parinv.priors.family import Family, Term
 from parinv.priors.filters import Filter, mean_weights
-from parinv.priors.flux_model import FluxModel
+from parinv.priors.flux_model import OFFSET, FluxModel
 from parinv.priors.series import FluxSeries, FluxSource
 from parinv.priors.settings import PriorSettings, SigmaSettings
 from parinv.priors.space_elements import region_fractions
@@ -59,7 +59,16 @@ def assemble(
         (term,) = family.terms
         families.append(replace(family, terms=(replace(term, patterns=scale * term.patterns),)))
     fixed = tuple((settings.components[name].budget, each) for name, each in builder.fixed.items())
-    model = FluxModel(fixed, _joined(families), settings.mu, communicator)
+    if settings.initial_sigma_ppm:
+        patterns = sparse.csr_array(np.full((grid.size, 1), settings.initial_sigma_ppm))
+        nowhere = sparse.csr_array((period.days, 1))
+        families.append(Family((Term(OFFSET, OFFSET, np.ones(1), patterns),), nowhere))
+    errors = tuple(
+        (part.fixed.error, builder.fixed[name])
+        for name, part in settings.components.items()
+        if part.fixed and part.fixed.error
+    )
+    model = FluxModel(fixed, _joined(families), settings.mu, communicator, errors)
     if (count := len(model.trend.labels)) > MOST_COEFFICIENTS:
         raise communicator.everywhere(
             InputError(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import pairwise
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +15,20 @@ from parinv.geometry.period import Period
 from parinv.geometry.surface import land_fraction
 from parinv.geometry.zones import Cells, Zones
 from parinv.parallel import Communicator, Split
+from parinv.priors.autoregression import Autoregression
 from parinv.priors.correlation import Correlation
-from parinv.priors.family import Family, Term
+from parinv.priors.family import Family, Term, days_of
 from parinv.priors.filters import Filter
+from parinv.priors.gmrf.field import KILOGRAMS, Scales, field_on
+from parinv.priors.gmrf.meshes import mesh_for
 from parinv.priors.kernels import Kernel, KernelMatrix
 from parinv.priors.series import FluxSeries, FluxSource
-from parinv.priors.settings import ComponentSettings, FixedSettings
+from parinv.priors.settings import BY_INTERVAL, ComponentSettings, FixedSettings
 from parinv.priors.space_elements import cells_in_order, region_fractions, space_elements
 from parinv.priors.statistics import amplitude, filtered, time_mean
 from parinv.priors.time_elements import FourierKnots, fourier_amplitudes, fourier_years, pulse_basis
+
+_MOST_STEPS = 5000
 
 
 def fixed_term(
@@ -68,7 +73,15 @@ class Components:
         shape, modulation = self._shape(settings, fixed)
         if not shape.any():
             raise InputError("its shape is zero everywhere. Give it another, or set it to false.")
-        elements = space_elements(settings.space, self._grid, shape != 0)
+        if settings.space.kind == "gmrf" and not isinstance(self._grid, Zones):
+            assert settings.shape is not None
+            scales, spacing = Scales.of(settings), settings.space.spacing_km
+            mesh = mesh_for(self._grid, shape != 0, settings.shape.surface, spacing)
+            elements, field = mesh.means, field_on(mesh, scales.kappa)
+            if settings.space.tau:
+                shape = shape * scales.sigma / (KILOGRAMS * settings.shape.value)
+        else:
+            elements, field = space_elements(settings.space, self._grid, shape != 0), None
         if elements.shape[1] == 0:
             raise InputError("its shape is zero in all of its regions. Choose others.")
         patterns = sparse.csr_array(sparse.diags_array(shape) @ elements)
@@ -83,12 +96,20 @@ class Components:
         else:
             fourier, smoothing = None, pulse_basis(settings.time, self._period)
             amplitudes = np.ones(smoothing.shape[1])
-        term = Term(name, settings.budget, amplitudes, patterns)
+        term = Term(name, settings.budget, amplitudes, patterns, field)
         correlation, steps = self._correlation(settings, term, smoothing, shape != 0), None
-        if settings.shape is not None and settings.shape.kind in ("field", "difference"):
+        if settings.shape is not None and settings.shape.kind in BY_INTERVAL:
             steps, smoothing = smoothing, sparse.eye_array(len(amplitudes), format="csr")
         trend = self._trend_labels(settings, shape != 0) if settings.trend else ()
-        return Family((term,), smoothing, fourier, modulation, steps, correlation, trend)
+        recursion = None
+        if settings.time.is_autoregressive:
+            if len(amplitudes) > _MOST_STEPS:
+                raise InputError(
+                    f"ar1 takes {_MOST_STEPS:,} intervals, and it has {len(amplitudes):,}. Give it "
+                    "a longer time.step."
+                )
+            recursion = Autoregression(settings.time.ar1 or 0.0, settings.time.ar12 or 0.0)
+        return Family((term,), smoothing, fourier, modulation, steps, correlation, trend, recursion)
 
     def _trend_labels(
         self, settings: ComponentSettings, active: Mask
@@ -98,11 +119,11 @@ class Components:
             for region in settings.space.regions
             if (region_fractions(region, self._grid) * active).any()
         ]
-        days = [self._period.days]
+        spans = np.array([[0], [self._period.days]])
         if settings.time.kind == "intervals":
-            days = pulse_basis(settings.time, self._period).sum(axis=0)
-        edges = self._period.edges[np.cumsum([0, *days], dtype=int)].astype(str).tolist()
-        return tuple((region, *span) for span in pairwise(edges) for region in regions)
+            spans = np.array(days_of(pulse_basis(settings.time, self._period)))
+        dates = self._period.edges[spans.T].astype(str).tolist()
+        return tuple((region, start, end) for start, end in dates for region in regions)
 
     def _shape(
         self, settings: ComponentSettings, fixed: FluxSeries | None
@@ -118,13 +139,12 @@ class Components:
                     f"a flat shape is per m2, and {grid.path} gives no areas. Add a column "
                     "area_m2, set the component's sigma, or take the shape from an input."
                 )
-            land = land_fraction(grid)
-            share = {"land": land, "ocean": 1 - land, "all": np.ones_like(land)}[shape.surface]
-            return shape.value * np.where(share > 1e-9, share, 0), None
-        if shape.input is None:
-            series = fixed
-        elif shape.kind in ("field", "difference"):
+            return shape.value * self._share_of(shape.surface), None
+        series = fixed
+        if shape.kind in BY_INTERVAL:
             series = self._by_interval(settings)
+        elif shape.input is None:
+            pass
         elif shape.kind == "mean":
             return np.abs(time_mean(self._sources[shape.input])), None
         elif shape.kind == "amplitude":
@@ -136,21 +156,39 @@ class Components:
         weights = np.random.default_rng(0).uniform(size=(1, series.weights.shape[0]))
         return 1.0 * (series.project(weights)[0] != 0), series
 
+    def _share_of(self, surface: str) -> Floats:
+        land = land_fraction(self._grid)
+        share = {"land": land, "ocean": 1 - land, "all": np.ones_like(land)}[surface]
+        return np.where(share > 1e-9, share, 0)
+
     def _by_interval(self, settings: ComponentSettings) -> FluxSeries:
-        """Return the size of an input's mean over each interval, or of its difference from the
-        prior's (Niwa et al. 2017, Eq. 24). Intervals stand for the days of this series."""
-        assert settings.shape is not None
-        source = self._sources[str(settings.shape.input)].on(self._period)
-        steps = pulse_basis(settings.time, self._period).T.tocsr()
+        """Return the size of an input's mean over each interval, of its difference from the prior's
+        (Niwa et al. 2017, Eq. 24), or of a sum of errors (Kaminski 1998, 5.2).
+
+        Intervals stand for the days of this series.
+        """
+        shape, period = settings.shape, self._period
+        assert shape is not None
+        steps = pulse_basis(settings.time, period).T.tocsr()
         means = sparse.csr_array(sparse.diags_array(1 / steps.sum(axis=1)) @ steps)
-        alike = [name for name in self.fixed if self._settings[name].budget == settings.budget]
-        others = [self.fixed[name] for name in alike if settings.shape.kind == "difference"]
+        errors = [
+            [(term.share, self._sources[name].on(period)) for name in term.inputs]
+            for term in shape.terms.values()
+        ] or [[(1.0, self._sources[str(shape.input)].on(period))]]
+        if shape.kind == "difference":
+            alike = (name for name in self.fixed if self._settings[name].budget == settings.budget)
+            errors[0] += [(-1.0, self.fixed[name]) for name in alike]
+        share = self._share_of(shape.surface)
+        least = shape.least * share
+        if shape.above is not None:
+            least *= time_mean(self._sources[str(shape.input)]) > shape.above * share
 
         def read(intervals: Ints) -> Floats:
             time = means[intervals]
-            return np.abs(source.project(time) - sum(other.project(time) for other in others))
+            sums = (sum(factor * each.project(time) for factor, each in parts) for parts in errors)
+            return np.maximum(reduce(np.hypot, sums, np.zeros(len(least))), least)
 
-        return FluxSeries(sparse.eye_array(means.shape[0], format="csr"), read, source.cells)
+        return FluxSeries(sparse.eye_array(means.shape[0], format="csr"), read, len(least))
 
     def _correlation(
         self, settings: ComponentSettings, term: Term, smoothing: Sparse, active: Mask

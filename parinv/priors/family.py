@@ -10,7 +10,9 @@ from scipy import sparse
 
 from parinv.arrays import Floats, Ints, Sparse
 from parinv.parallel import Communicator, Exchange, Split
+from parinv.priors.autoregression import Autoregression
 from parinv.priors.correlation import Correlation
+from parinv.priors.gmrf.field import Field
 from parinv.priors.series import FluxSeries
 from parinv.priors.time_elements import FourierKnots
 
@@ -29,6 +31,22 @@ class Term:
     """Zero where the term does not use an element."""
     patterns: Sparse
     """Elements in space times the shape and the scale, (grid cells, elements)."""
+    field: Field | None = None
+    """For a GMRF the elements are its mesh's basis functions, and this makes their weights."""
+
+    def seen_through(self, space: Sparse) -> Any:
+        """Return the matrix or operator from one element's parameters to space @ its flux."""
+        patterns = space @ self.patterns
+        if self.field is not None:
+            return self.field.before(sparse.csr_array(patterns))
+        dense = sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz)
+        return patterns.toarray() if dense else patterns
+
+    def variances(self) -> Floats:
+        """Return the sum of the elements' squares in each cell."""
+        if self.field is not None:
+            return self.field.variances(self.patterns)
+        return self.patterns.power(2).sum(axis=1)
 
     @property
     def parameters(self) -> int:
@@ -41,7 +59,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Daily flux = modulation * (smoothing @ knots). With no `fourier`, knots are the elements."""
+    """Daily flux = modulation * (smoothing @ knots). Knots are the elements, or a `transform`."""
 
     terms: tuple[Term, ...]
     smoothing: Sparse
@@ -54,6 +72,12 @@ class Family:
     """That of its one term's parameters, if they are not independent."""
     trend: tuple[tuple[str, str, str], ...] = ()
     """If they have no prior, each one's region, start and end. C is then zero for them."""
+    recursion: Autoregression | None = None
+
+    @property
+    def transform(self) -> FourierKnots | Autoregression | None:
+        """What takes all the elements to all the knots."""
+        return self.fourier or self.recursion
 
     @property
     def is_independent(self) -> bool:
@@ -93,9 +117,9 @@ class Family:
         knots = sparse.csr_array(
             (term.amplitudes[used], (used, np.arange(len(used)))), shape=(self.elements, len(used))
         )
-        if self.fourier:
-            knots = sparse.csr_array(self.fourier.synthesise(knots.toarray()[None])[0])
-        in_space = term.patterns.power(2).sum(axis=1)
+        if self.transform:
+            knots = sparse.csr_array(self.transform.synthesise(knots.toarray()[None])[0])
+        in_space = term.variances()
         time = time if self.steps is None else sparse.csr_array(time @ self.steps)
         if self.is_plain:
             return np.outer((time @ self.smoothing @ knots).power(2).sum(axis=1), in_space)
@@ -129,13 +153,13 @@ class _Piece:
     parameters: slice
     elements: Ints
     amplitudes: Floats
-    patterns: Floats | Sparse
+    patterns: Any
 
 
 class KnotView:
     """From this rank's parameters to `knots` of the named terms' flux @ space.T.
 
-    Patterns are applied where the parameters are. The Fourier transform needs all of time, so the
+    Patterns are applied where the parameters are. A transform needs all of time, so the
     result is dealt out by place for it, and then by time.
     """
 
@@ -147,7 +171,7 @@ class KnotView:
         names: set[str],
         communicator: Communicator,
     ) -> None:
-        self._family, self._fourier = family, family.fourier
+        self._family, self._transform = family, family.transform
         mine, places = Split.even(family.elements, communicator).mine, range(space.shape[0])
         self._shape = len(mine), len(places)
         self._pieces, self._size = [], 0
@@ -157,13 +181,11 @@ class KnotView:
             part = slice(self._size, self._size + len(used) * term.patterns.shape[1])
             self._size = part.stop
             if term.name in names and len(used):
-                patterns = space @ term.patterns
-                if sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz):
-                    patterns = patterns.toarray()
+                patterns = term.seen_through(space)
                 amplitudes = term.amplitudes[mine.start + used, None]
                 self._pieces.append(_Piece(term.name, part, used, amplitudes, patterns))
         have = (mine, places)
-        if self._fourier:
+        if self._transform:
             share = Split.even(len(places), communicator).mine
             self._by_place = Exchange(have, (range(family.elements), share), communicator)
             have = (range(family.smoothing.shape[1]), share)
@@ -229,13 +251,13 @@ class KnotView:
         ]
 
     def _to_knots(self, coefficients: Floats) -> Floats:
-        if self._fourier:
-            coefficients = self._fourier.synthesise(self._by_place.apply(coefficients))
+        if self._transform:
+            coefficients = self._transform.synthesise(self._by_place.apply(coefficients))
         return self._by_time.apply(coefficients)
 
     def _from_knots(self, block: Floats) -> Floats:
         block = self._by_time.adjoint(block)
-        return self._by_place.adjoint(self._fourier.analyse(block)) if self._fourier else block
+        return self._by_place.adjoint(self._transform.analyse(block)) if self._transform else block
 
 
 class ModulatedView:
@@ -307,3 +329,13 @@ def touched(matrix: Sparse) -> range:
     return (
         range(int(matrix.indices.min()), int(matrix.indices.max()) + 1) if matrix.nnz else range(0)
     )
+
+
+def days_of(basis: Sparse) -> tuple[Ints, Ints]:
+    """Return each column's first day and the day after its last. An empty one has day 0."""
+    entries = sparse.coo_array(basis)
+    day, column = entries.row[entries.data != 0], entries.col[entries.data != 0]
+    first, end = np.full(basis.shape[1], basis.shape[0]), np.ones(basis.shape[1], dtype=np.int64)
+    np.minimum.at(first, column, day)
+    np.maximum.at(end, column, day + 1)
+    return np.minimum(first, end - 1), end

@@ -20,6 +20,8 @@ from parinv.priors.series import FluxSeries
 from parinv.priors.spectra import Spectrum, spectra_of
 from parinv.priors.trend import TrendTerms
 
+OFFSET = "initial concentration"
+"""The name and budget of a last term that has no flux: the error of `prior.initial_ppm`."""
 _FIRST_BUDGETS = ("land", "ocean", "fossil")
 _VALUES_IN_CACHE = 500_000
 
@@ -35,6 +37,8 @@ class FluxModel:
     families: tuple[Family, ...]
     mu: float
     communicator: Communicator
+    fixed_errors: tuple[tuple[float, FluxSeries], ...] = ()
+    """Fixed terms of which a share counts as an error of the observations."""
     true_fixed: tuple[tuple[str, FluxSeries], ...] | None = None
     """The fixed terms of a twin's truth, where they are others."""
 
@@ -71,7 +75,20 @@ class FluxModel:
     @property
     def budgets(self) -> list[str]:
         named = [budget for budget, _ in self.fixed] + [term.budget for term in self.terms]
-        return list(dict.fromkeys([*_FIRST_BUDGETS, *named]))
+        return [name for name in dict.fromkeys([*_FIRST_BUDGETS, *named]) if name != OFFSET]
+
+    @cached_property
+    def offset(self) -> Floats | None:
+        """The gradient of the initial concentration in ppm, if that is an unknown."""
+        if self.terms[-1].name != OFFSET:
+            return None
+        gradient = np.zeros(sum(map(len, self.runs.places)))
+        gradient[len(gradient) - len(self.runs.places[-1]) :] = self.terms[-1].patterns[0, 0]
+        return gradient
+
+    def offset_of(self, parameters: Floats) -> float:
+        """Collective."""
+        return 0.0 if self.offset is None else self.communicator.dot(self.offset, parameters)
 
     @cached_property
     def basis(self) -> Sparse:

@@ -1,4 +1,4 @@
-"""The job's [prior] keys: the flux model of Rödenbeck (2005), section 3, and distance kernels."""
+"""The job's [prior] keys: the flux model of Rödenbeck (2005), section 3, kernels and GMRFs."""
 
 import tomllib
 from importlib import resources
@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from parinv.errors import suggest
 from parinv.geometry.regions.settings import BoxEdges
 from parinv.priors.filters import Filter
-from parinv.settings import Settings
+from parinv.settings import Settings, Strings
 
 
 def _filter_name(name: str) -> str:
@@ -24,6 +24,7 @@ InputFilter = Annotated[
 Positive = Annotated[float, Field(gt=0)]
 Smoothness = Annotated[float, Field(ge=0.1, le=10)]
 KERNELS = ("gaussian", "exponential", "matern")
+BY_INTERVAL = ("field", "difference", "errors")
 Band = Literal["globe", "north", "tropics", "south", "domain"]
 
 
@@ -40,31 +41,53 @@ class FixedSettings(Settings):
     """`mean`, or a filter such as `Filt7.0T`. By default the input is used as it is."""
     scale: float = 1.0
     """A factor on the input (beta)."""
+    error: float = Field(default=0.0, ge=0, le=10)
+    """This share of what the term adds to each value joins that value's sigma, in quadrature."""
+
+
+class ErrorTermSettings(Settings):
+    inputs: Annotated[Strings, Field(min_length=1)]
+    """Tables under [inputs], which are added up."""
+    share: Positive = 1.0
+    """The sigma is this share of their sum."""
 
 
 class ShapeSettings(Settings):
-    kind: Literal["mean", "amplitude", "series", "flat", "fixed", "field", "difference"]
+    kind: Literal["mean", "amplitude", "series", "flat", "fixed", "field", "difference", "errors"]
     """An input's time mean, the amplitude of its variations or its daily series; a flat value;
     or this component's own fixed term, which makes `scale` a relative error. For time intervals:
-    the size of an input's mean over each, or of its difference from the budget's prior mean."""
+    the size of an input's mean over each, or of its difference from the budget's prior mean; or
+    independent `terms` of error, added in quadrature."""
     input: str | None = None
-    """The table under [inputs], for all kinds but `flat` and `fixed`."""
+    """The table under [inputs], for all kinds but `flat` and `fixed`. For `errors` it may be
+    given with `above`."""
     filter: FilterName | None = None
     """The variations that an `amplitude` counts, or the filter on a `series`."""
     value: Positive = 1e-6
     """The `flat` value, mol m-2 s-1."""
     surface: Literal["land", "ocean", "all"] = "all"
-    """Where a `flat` shape applies."""
+    """Where a `flat` shape applies, or the `least` of `errors`."""
+    terms: dict[str, ErrorTermSettings] = Field(default_factory=dict)
+    """Those of `errors`, by any name."""
+    least: float = Field(default=0.0, ge=0)
+    """The least sigma of `errors`, mol m-2 s-1 of that surface."""
+    above: float | None = None
+    """`least` holds only where the time mean of `input` is above this, in the same unit."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.kind in ("flat", "fixed")) != (self.input is None):
+        if self.kind == "errors":
+            if not self.terms:
+                raise ValueError("kind 'errors' needs terms")
+            if (self.input is None) != (self.above is None):
+                raise ValueError("input and above go together; give both or neither")
+        elif (self.kind in ("flat", "fixed")) != (self.input is None):
             raise ValueError(f"kind '{self.kind}' {'takes no' if self.input else 'needs an'} input")
         if self.kind == "amplitude" and self.filter is None:
             raise ValueError("kind 'amplitude' needs a filter, such as Filt6.0Ts")
-        _refuse_unused(
-            self, {"filter": ("amplitude", "series"), "value": ("flat",), "surface": ("flat",)}
-        )
+        users = dict.fromkeys(("terms", "least", "above"), ("errors",))
+        flat = {"value": ("flat",), "surface": ("flat", "errors")}
+        _refuse_unused(self, {"filter": ("amplitude", "series"), **flat, **users})
         return self
 
 
@@ -89,6 +112,26 @@ class TimeSettings(Settings):
     """Its length."""
     smoothness: Smoothness = 1.5
     """The order of `matern`."""
+    ar1: float | None = None
+    """In place of `correlation`, the share of each interval that passes on to the next (a)."""
+    ar12: float | None = None
+    """The share of each month that passes on to the same month of the next year (b)."""
+    repeat: bool = False
+    """Monthly `intervals` are the same in every year, so that there are twelve."""
+
+    @property
+    def is_autoregressive(self) -> bool:
+        return self.ar1 is not None or self.ar12 is not None
+
+    @model_validator(mode="after")
+    def _one_memory(self) -> Self:
+        if sum([self.correlation is not None, self.is_autoregressive, self.repeat]) > 1:
+            raise ValueError("correlation, ar1 or ar12, and repeat exclude each other; keep one")
+        if (self.repeat or self.ar12 is not None) and self.step != "month":
+            raise ValueError(f"{'repeat' if self.repeat else 'ar12'} needs step = 'month'")
+        if abs(self.ar1 or 0) + abs(self.ar12 or 0) >= 1:
+            raise ValueError("for a stationary series, the sizes of ar1 and ar12 add up to below 1")
+        return self
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -108,16 +151,19 @@ class TimeSettings(Settings):
                 "normalise": ("fourier",),
                 "width_days": ("pulses",),
                 "step": ("pulses", "intervals"),
-                "correlation": ("intervals",),
+                **dict.fromkeys(("correlation", "ar1", "ar12", "repeat"), ("intervals",)),
             },
         )
         return self
 
 
 class SpaceSettings(Settings):
-    kind: Literal["pixels", "regions", "cells", "gaussian", "exponential", "matern"] = "pixels"
-    """Independent pixels, which are then smoothed; regions; independent cells; or cells that are
-    correlated by that function of distance. Where flux is by region, each is a pixel or cell."""
+    kind: Literal["pixels", "regions", "cells", "gaussian", "exponential", "matern", "gmrf"] = (
+        "pixels"
+    )
+    """Independent pixels, which are then smoothed; regions; independent cells; cells that are
+    correlated by that function of distance; or a Matérn field on a mesh of triangles. Where flux
+    is by region, each is a pixel or cell."""
     pixel_degrees: tuple[Positive, Positive] = (5.0, 3.75)
     """A pixel's width and height, rounded to whole cells of the grid."""
     regions: tuple[Band | BoxEdges, ...] = ("globe",)
@@ -130,14 +176,25 @@ class SpaceSettings(Settings):
     """The length of a `gaussian`, `exponential` or `matern` correlation."""
     smoothness: Smoothness = 1.5
     """The order of `matern`."""
+    range_km: float | None = Field(default=None, ge=1, le=40_000)
+    """The distance at which a `gmrf` has a correlation of 0.14. The shape is its sigma."""
+    kappa: float | None = Field(default=None, ge=0.45, le=18_000)
+    """In place of that, sqrt(8) over the range in Earth radii."""
+    tau: Positive | None = None
+    """In place of a flat shape's value, the tau of Dahlén (2019), for flux in kgC m-2 yr-1."""
+    spacing_km: float | None = Field(default=None, ge=10, le=4000)
+    """The distance between the mesh's nodes. By default they are the cells' centres."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.kind == "gmrf" and (self.range_km is None) == (self.kappa is None):
+            raise ValueError("kind 'gmrf' needs exactly one of range_km and kappa")
         if self.kind in KERNELS and self.length_km is None:
             raise ValueError(f"kind '{self.kind}' needs length_km")
         pixels = dict.fromkeys(("pixel_degrees", "zonal_km", "meridional_km"), ("pixels",))
         kernels = {"length_km": KERNELS, "smoothness": ("matern",)}
-        _refuse_unused(self, {"regions": ("regions",), **pixels, **kernels})
+        field = dict.fromkeys(("range_km", "kappa", "tau", "spacing_km"), ("gmrf",))
+        _refuse_unused(self, {"regions": ("regions",), **pixels, **kernels, **field})
         return self
 
 
@@ -172,6 +229,13 @@ class ComponentSettings(Settings):
     trend: bool = False
     """The factors on its shape have no prior: there is one for each interval and region."""
 
+    @property
+    def inputs(self) -> list[str]:
+        """The tables under [inputs] that it uses."""
+        terms = self.shape.terms.values() if self.shape else ()
+        named = [piece.input for piece in (self.fixed, self.shape) if piece and piece.input]
+        return [*named, *(name for term in terms for name in term.inputs)]
+
     @model_validator(mode="before")
     @classmethod
     def _trend_by_region(cls, keys: Any) -> Any:
@@ -183,8 +247,10 @@ class ComponentSettings(Settings):
     def _fit_for_a_trend(self) -> Self:
         if not self.trend:
             return self
-        if self.sigma is not None or self.time.correlation is not None:
-            key = "sigma" if self.sigma else "time.correlation"
+        memory = [
+            f"time.{key}" for key in ("correlation", "ar1", "ar12") if key in self.time.changed()
+        ]
+        for key in ["sigma"] if self.sigma else memory:
             raise ValueError(f"a trend has no prior; remove {key}, or the trend")
         if self.space.kind != "regions" or self.time.kind not in ("constant", "intervals"):
             raise ValueError(
@@ -202,8 +268,14 @@ class ComponentSettings(Settings):
                 raise ValueError("give it a shape to adjust, or else nothing but a fixed term")
         elif self.shape.kind == "fixed" and self.fixed is None:
             raise ValueError("a shape of kind 'fixed' needs a fixed term")
-        elif self.shape.kind in ("field", "difference") and self.time.kind != "intervals":
+        elif self.shape.kind in BY_INTERVAL and self.time.kind != "intervals":
             raise ValueError(f"a shape of kind '{self.shape.kind}' needs time.kind = 'intervals'")
+        elif self.space.tau and (
+            self.sigma or self.shape.kind != "flat" or "value" in self.shape.changed()
+        ):
+            raise ValueError(
+                "space.tau sets the size: it needs a flat shape, and no value or sigma"
+            )
         return self
 
 
@@ -216,6 +288,8 @@ class PriorSettings(Settings):
     """The weight of the prior: every prior variance is divided by it."""
     initial_ppm: Positive | None = None
     """The well-mixed atmosphere at the start; by default taken from the first observations."""
+    initial_sigma_ppm: float | None = Field(default=None, gt=0, le=1000)
+    """With this prior sigma, that value is an unknown too."""
 
     @model_validator(mode="before")
     @classmethod
@@ -233,7 +307,7 @@ class PriorSettings(Settings):
                     f"'{name}' is not a component of the preset, and a new one needs a budget. "
                     + (suggest(name, preset) if preset else "")
                 )
-        return {**keys, "components": _merged(preset, changes)}
+        return {**keys, "components": merged(preset, changes)}
 
     @model_validator(mode="after")
     def _adjustable(self) -> Self:
@@ -242,12 +316,12 @@ class PriorSettings(Settings):
         return self
 
 
-def _merged(base: Any, changes: Any) -> Any:
+def merged(base: Any, changes: Any) -> Any:
     """Return `base` with `changes` laid over it. A table of another kind replaces the old one."""
     if not isinstance(changes, dict):
         return changes
     if not isinstance(base, dict) or changes.get("kind", base.get("kind")) != base.get("kind"):
         base = {}
-    merged = {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
+    both = {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
     # A false that removes nothing stays, to be reported as the misspelling that it probably is.
-    return {key: value for key, value in merged.items() if value is not False or key not in base}
+    return {key: value for key, value in both.items() if value is not False or key not in base}

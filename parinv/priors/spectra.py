@@ -48,17 +48,19 @@ class Spectrum:
         used: Ints = self.terms[0].used(range(self.family.elements))
         knots = np.zeros((self.family.elements, mixes.shape[1]))
         knots[used] = self.terms[0].amplitudes[used, None] * sparse.csr_array(mixes).toarray()
-        if self.family.fourier:
-            knots = self.family.fourier.synthesise(knots[None])[0]
+        if self.family.transform:
+            knots = self.family.transform.synthesise(knots[None])[0]
         return self.time @ knots
 
     def in_space(self, mixes: Floats) -> Floats:
         """Take mixes of the patterns, (n, width), to the transport's places, (n, places)."""
         cuts = np.cumsum([term.patterns.shape[1] for term in self.terms])
         parts = zip(self.terms, np.split(mixes.T, cuts[:-1]), strict=True)
-        return np.ascontiguousarray(
-            (self.space @ sum(term.patterns @ part for term, part in parts)).T
+        fields = (
+            term.patterns @ (part if term.field is None else term.field.root(part.T).T)
+            for term, part in parts
         )
+        return np.ascontiguousarray((self.space @ sum(fields)).T)
 
 
 def spectra_of(

@@ -126,6 +126,7 @@ def pulse_basis(settings: TimeSettings, period: Period) -> Sparse:
     if settings.kind == "intervals":
         cuts = period.steps(step) if isinstance(step, str) else days[::step]
         interval = np.searchsorted(cuts, days, side="right") - 1
+        interval = interval % 12 if settings.repeat else interval
         return sparse.csr_array((np.ones(period.days), (days, interval)))
     # Pulses centred outside the period reach into it, so that its ends are like its middle.
     spacing = int(step)

@@ -44,8 +44,9 @@ class Solution:
     forcing: Floats | None
     """What the parameters are G' of, after a preconditioned solve."""
     point: Point
-    bound: float
-    """Every linear functional is within this many posterior sigmas of its exact value."""
+    bound: float | None
+    """Every linear functional is within this many posterior sigmas of its exact value. The
+    smoother has none."""
     history: list[dict[str, float]]
     directions: Sequence[tuple[Floats, Floats]]
     """Explored steps, each with its Hessian product."""
@@ -57,6 +58,9 @@ class Solution:
     @property
     def iterations(self) -> int:
         return len(self.history) - 1
+
+    def meets(self, bound: float) -> bool:
+        return self.bound is None or bool(self.bound <= bound)
 
 
 def _builtin_cg(

@@ -41,6 +41,8 @@ class TransportSettings(Settings):
     """Run the built-in model forward and in adjoint in every iteration, and store no Jacobian."""
     limiter: bool = False
     """On line, use the monotone model with its continuous adjoint. That pair is not linear."""
+    cyclostationary: bool = False
+    """Fit the sites' mean seasonal cycles and the growth, by the flux's mean year repeated."""
     store: str | None = None
     """The Jacobian's folder, which runs may share. By default `jacobian` in the run's folder."""
     window_days: int = Field(default=30, ge=1, le=366)

@@ -165,16 +165,7 @@ def test_exact_solvers_and_trends_give_the_serial_files(ranks, shared_folder, me
         found = pd.read_csv(together / table.name)
         pd.testing.assert_frame_equal(found, pd.read_csv(table), atol=1e-4, rtol=1e-4)
     for file in alone.glob("*.nc"):
-        assert_same_variables(together / file.name, file)
-
-
-def assert_same_variables(path, other_path):
-    with netCDF4.Dataset(path) as one, netCDF4.Dataset(other_path) as other:
-        for variable in one.variables.values():
-            if variable.dtype is not str:
-                expected = other[variable.name][:]
-                atol = 1e-4 * np.abs(np.nan_to_num(expected)).max()
-                np.testing.assert_allclose(variable[:], expected, atol=atol, err_msg=variable.name)
+        cases.assert_same_variables(together / file.name, file)
 
 
 def test_sigmas_maps_and_samples_do_not_depend_on_the_ranks(ranks, shared_folder):
@@ -195,7 +186,7 @@ def test_sigmas_maps_and_samples_do_not_depend_on_the_ranks(ranks, shared_folder
     whole = parinv.budget(together, periods=["seasonal"], comm=SERIAL)
     pd.testing.assert_frame_equal(split, whole, atol=1e-4, rtol=0)
     for name in ("sigma.nc", "samples.nc", "covariance.nc"):
-        assert_same_variables(together / name, alone / name)
+        cases.assert_same_variables(together / name, alone / name)
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "tail", "one row", "plug-in"])

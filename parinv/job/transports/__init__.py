@@ -1,9 +1,13 @@
 """The kinds of transport that a job can choose, each behind the same few methods."""
 
+from dataclasses import replace
+
 from parinv.job.inputs import Inputs
 from parinv.job.load import Job
+from parinv.job.transports.averaged import Averaged
 from parinv.job.transports.built_in import BuiltIn
 from parinv.job.transports.carrier import Carrier, TransportCost
+from parinv.job.transports.cyclostationary import Cyclostationary
 from parinv.job.transports.imported import Imported
 from parinv.job.transports.online import Online
 from parinv.job.transports.plugged_in import PluggedIn
@@ -18,7 +22,7 @@ def carrier_for(job: Job, inputs: Inputs, communicator: Communicator) -> Carrier
     """Collective."""
     source = inputs.transport
 
-    def chosen() -> Carrier:
+    def chosen(job: Job, inputs: Inputs) -> Carrier:
         if isinstance(source, Catalogue):
             return Imported(job, inputs, source, communicator)
         if isinstance(source, PluginSource):
@@ -27,4 +31,12 @@ def carrier_for(job: Job, inputs: Inputs, communicator: Communicator) -> Carrier
             job, inputs, source, communicator
         )
 
-    return communicator.together(chosen)
+    def combined() -> Carrier:
+        if job.settings.transport.cyclostationary:
+            return Cyclostationary(job, inputs, communicator, chosen)
+        if inputs.averaged is None:
+            return chosen(job, inputs)
+        values, averaging = inputs.averaged
+        return Averaged(chosen(job, replace(inputs, observations=values)), inputs, averaging)
+
+    return communicator.together(combined)

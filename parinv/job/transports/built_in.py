@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Sparse
 from parinv.checkpoints import Checkpoints
 from parinv.errors import InputError
 from parinv.job.folder import make_writable
@@ -58,22 +59,21 @@ class BuiltIn(FullModel):
             communicator,
             checkpoints,
         )
-        self._report(record["trial_flux"], "a synthetic flux")
+        self.report(record["trial_flux"], "a synthetic flux")
         return jacobian, {"folder": str(store.folder), "key": store.key, **record}
 
-    def check(self, flux: Flux, added: Floats, checkpoints: Checkpoints) -> dict[str, float]:
-        days = self._checked_days
-        difference = added - self.full(False).run(flux, checkpoints.within(str(days)), range(days))
-        error = error_of(difference[self.samples.end <= days])
-        end = self.job.period.edges[days]
-        self._report(error, f"the posterior flux up to {end}")
+    def check(
+        self, flux: Flux, added: Floats, checkpoints: Checkpoints, mix: Sparse | None = None
+    ) -> dict[str, float]:
+        """It covers at least the first value."""
+        mix = sparse.eye_array(len(added), format="csr") if mix is None else mix
+        ends = np.maximum.reduceat(self.samples.end[mix.indices], mix.indptr[:-1])
+        wanted = max(365.25 * self.settings.verify_years, ends.min())
+        days = int(np.ceil(min(wanted, self.job.period.days)))
+        full = self.full(False).run(flux, checkpoints.within(str(days)), range(days))
+        error = error_of((added - mix @ full)[ends <= days])
+        self.report(error, f"the posterior flux up to {self.job.period.edges[days]}")
         return error
-
-    @property
-    def _checked_days(self) -> int:
-        """At least to the first observation."""
-        wanted = max(365.25 * self.settings.verify_years, self.samples.end.min())
-        return int(np.ceil(min(wanted, self.job.period.days)))
 
     def cost(self, ranks: int, knots: int) -> TransportCost:
         model, index = self.model, plan_rows(self.model, self.samples, self.settings).index
@@ -108,7 +108,7 @@ class BuiltIn(FullModel):
         ]
         return np.sum(parts, axis=0)[None]
 
-    def _report(self, error: dict[str, float], flux: str) -> None:
+    def report(self, error: dict[str, float], flux: str) -> None:
         rms = error["rms_error_ppm"]
         message = f"The Jacobian is within {rms:.3f} ppm RMS of the full model on {flux}"
         if rms <= self.settings.tolerance_ppm:

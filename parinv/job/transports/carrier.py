@@ -9,13 +9,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Sparse
 from parinv.checkpoints import Checkpoints
 from parinv.errors import InputError
+from parinv.geometry.constants import PPM_PER_MOL, SECONDS_PER_DAY
 from parinv.job.inputs import Inputs
 from parinv.job.load import Job
+from parinv.job.samples import samples_of
 from parinv.parallel import Communicator, release_memory
 from parinv.priors.flux_model import FluxModel
+from parinv.transport.model.sampling import time_shares
 from parinv.transport.protocol import Transport
 
 Flux: TypeAlias = Callable[[Transport], Floats]
@@ -76,9 +79,26 @@ class Carrier(ABC):
     @abstractmethod
     def cost(self, ranks: int, knots: int) -> TransportCost: ...
 
-    def check(self, flux: Flux, added: Floats, checkpoints: Checkpoints) -> dict[str, float] | None:
-        """Return the error of what `provide` says a flux adds, if it only approximates `run`."""
+    def check(
+        self, flux: Flux, added: Floats, checkpoints: Checkpoints, mix: Sparse | None = None
+    ) -> dict[str, float] | None:
+        """Return the error of what `provide` says a flux adds, if it only approximates `run`.
+
+        With `mix`, that is of these combinations of the values.
+        """
         return None
+
+    def mixed_at_once(self, weights: Floats) -> Floats:
+        """Return what a mol s-1 on each day would add to weights @ values, if air mixed at once."""
+        samples = samples_of(self.observations, self.job.period)
+        shares = time_shares(samples.start, samples.end, self.job.period.days)
+        later = np.cumsum((shares @ (weights * samples.gain))[::-1])[::-1]
+        return PPM_PER_MOL * SECONDS_PER_DAY * later[1:]
+
+    @property
+    def gains(self) -> Floats:
+        """What each value gains from an initial atmosphere that has 1 ppm more."""
+        return self.observations.in_uniform_air(1.0) - self.observations.prior_term
 
     @property
     def initial_ppm(self) -> float | None:
@@ -99,21 +119,23 @@ class Carrier(ABC):
         prior, path = self.job.settings.prior, self.job.path
         initial = [name for name, part in prior.components.items() if part.time.kind == "initial"]
         why = "the observations have a background" if background else "only recent flux is felt"
-        if background and prior.initial_ppm is not None:
-            raise InputError(
-                f"{path}: prior.initial_ppm stands for the initial atmosphere, but {why}. "
-                "Remove it."
-            )
+        for key in ("initial_ppm", "initial_sigma_ppm") if background else ():
+            if getattr(prior, key) is not None:
+                raise InputError(
+                    f"{path}: prior.{key} stands for the initial atmosphere, but {why}. Remove it."
+                )
         if initial and (background or not remembers):
             raise InputError(
                 f"{path}: prior.components.{initial[0]} stands for the initial atmosphere, but "
                 f"{why}. Set it to false."
             )
-        if not (background or initial or prior.initial_ppm or self.job.settings.twin):
+        given = prior.initial_ppm or prior.initial_sigma_ppm
+        if not (background or initial or given or self.job.settings.twin):
             raise InputError(
                 f"{path}: nothing gives the observations' baseline, and a guess would go straight "
-                "into the flux. Give them a background, set prior.initial_ppm, or for a global "
-                'model add a component with time.kind = "initial".'
+                "into the flux. Give them a background, set prior.initial_ppm or "
+                "prior.initial_sigma_ppm, or for a global model add a component with time.kind = "
+                '"initial".'
             )
 
     @cached_property

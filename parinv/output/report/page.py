@@ -104,12 +104,13 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
                 (name, _sigma_map(folder / "sigma.nc", span, name))
                 for name in _components(folder / "sigma.nc", "_posterior_sd")[share]
             ],
-            "site_map": maps.site_map(sites, "globe" in set(budgets.region)),
+            "site_map": maps.site_map(sites.dropna(subset="lat"), "globe" in set(budgets.region)),
             "sites": list(sites.itertuples()),
             "fits": list(
                 zip(shown, charts.site_fits(records[site] for site in shown), strict=True)
             ),
-            "convergence": charts.convergence(history, summary["job"]["solver"]["bound"]),
+            "convergence": "bound" in history
+            and charts.convergence(history, summary["job"]["solver"]["bound"]),
             "errors": _errors(folder / "twin.nc", history, summary) if share.start == 0 else None,
             "svd": _svd(folder, sites) if share.start == 0 else None,
             "trend": list(read_table(trend).itertuples()) if trend.exists() else [],

@@ -4,7 +4,10 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
+from parinv.geometry.regions.settings import BoxEdges
 from parinv.settings import Settings, Strings
+
+_FOR_ANY_ORIGIN = ("synthetic", "scale", "average", "box", "total")
 
 
 class TotalsSettings(Settings):
@@ -41,6 +44,12 @@ class InputSettings(Settings):
     """A table to which each calendar year's global total is scaled."""
     extend: bool = False
     """Repeat the last year past the file's end, before any scaling to `totals`."""
+    average: Literal["month", "year"] | None = None
+    """Use the mean of each calendar month, or one mean, over the input's whole years."""
+    box: BoxEdges | None = None
+    """Keep only the part of that mean in [south, north, west, east]."""
+    total: float | None = None
+    """Scale that mean to this many PgC/yr on the job's cells, in place of `scale`."""
     covariate: bool = False
     """The field is not a flux, such as a temperature. It can only be the shape of a trend."""
     synthetic: Literal["fossil", "npp", "land_seasonal", "ocean"] | None = None
@@ -52,9 +61,13 @@ class InputSettings(Settings):
             raise ValueError("give exactly one of file and synthetic")
         if self.synthetic is not None:
             for key, field in type(self).model_fields.items():
-                if key not in ("synthetic", "scale") and getattr(self, key) != field.default:
+                if key not in _FOR_ANY_ORIGIN and getattr(self, key) != field.default:
                     raise ValueError(f"{key} applies to a file, not to a synthetic field")
-        for key in ("units", "species", "positive", "totals") if self.covariate else ():
+        if self.average is None and (self.box is not None or self.total is not None):
+            raise ValueError("box and total apply to a mean; set average to 'month' or 'year'")
+        if self.total is not None and self.scale != 1:
+            raise ValueError("total and scale are both set; remove one")
+        for key in ("units", "species", "positive", "totals", "total") if self.covariate else ():
             if getattr(self, key) is not None:
                 raise ValueError(f"{key} applies to a flux, not to a covariate")
         return self

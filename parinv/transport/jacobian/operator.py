@@ -11,6 +11,7 @@ from parinv.transport.jacobian.far import ReducedModel
 from parinv.transport.jacobian.index import RowIndex, runs
 from parinv.transport.jacobian.rows import WindowedRows
 from parinv.transport.jacobian.store import Store
+from parinv.transport.jacobian.sweep import JacobianSweep
 from parinv.transport.protocol import Products
 
 
@@ -25,6 +26,10 @@ class Jacobian:
     time: Sparse
     space: Sparse
     communicator: Communicator
+    store: Store
+    index: RowIndex
+    basis: Sparse
+    """What takes the knots that `time` acts on to days."""
 
     @classmethod
     def load(
@@ -56,7 +61,8 @@ class Jacobian:
         states = np.arange(last - first + 2)
         far = WindowedRows(projections, row, month[split.slice] - first, states, states[:-1])
         time = index.seconds(np.r_[bins, index.month_bins[first:last].ravel()])
-        return cls(near, far, reduced, split, time, space, communicator)
+        days = sparse.eye_array(time.shape[1], format="csr")
+        return cls(near, far, reduced, split, time, space, communicator, store, index, days)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -97,12 +103,16 @@ class Jacobian:
         time = sparse.csr_array(self.time @ basis)
         mix, far_time = time[: self._near_columns], time[self._near_columns :]
         folded, unfolded = self.communicator.sum([self.near.reach(mix), self.near.line_count()])
+        turned = replace(self, time=time, basis=sparse.csr_array(self.basis @ basis))
         if folded > 1.5 * unfolded:
-            return replace(self, time=time)
+            return turned
         knots = np.unique(mix.indices)
         picks = sparse.eye_array(basis.shape[1], format="csr")[knots]
         near = self.near.mixed(sparse.csr_array(mix[:, knots]))
-        return replace(self, near=near, time=sparse.vstack([picks, far_time], format="csr"))
+        return replace(turned, near=near, time=sparse.vstack([picks, far_time], format="csr"))
+
+    def sweep(self) -> JacobianSweep:
+        return JacobianSweep(self)
 
     def _far_apply(self, block: Floats) -> Floats:
         return self.far.apply(self.reduced.apply(block[:, self._near_columns :]))

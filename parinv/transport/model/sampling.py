@@ -56,7 +56,7 @@ class Sampler:
     @classmethod
     def of(cls, samples: Samples, atmosphere: Atmosphere, steps: int, days: int) -> "Sampler":
         """Interpolate linearly between cells, layers and the `steps` instants of each day."""
-        shares = _time_shares(samples.start * steps, samples.end * steps, days * steps)
+        shares = time_shares(samples.start * steps, samples.end * steps, days * steps)
         return cls(*_stencil(samples, atmosphere), shares)
 
     def at(self, instant: int) -> tuple[Ints, Floats, Ints, Floats]:
@@ -95,7 +95,7 @@ def _stencil(samples: Samples, atmosphere: Atmosphere) -> tuple[Ints, Floats]:
     return np.hstack([points, points + 1]), np.hstack([sideways - upper, upper])
 
 
-def _time_shares(start: Floats, end: Floats, steps: int) -> Sparse:
+def time_shares(start: Floats, end: Floats, steps: int) -> Sparse:
     """Return each sample's mean of the hat function of each instant, shape (steps + 1, samples)."""
     first = np.floor(start).astype(int)
     counts = np.ceil(end).astype(int) - first + 1

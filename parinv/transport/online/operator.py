@@ -84,8 +84,9 @@ class OnlineTransport:
         return len(self._split.mine), self.space.shape[0]
 
     def on_basis(self, basis: Sparse) -> "OnlineTransport":
+        basis = sparse.csr_array(self.knots @ basis)
         if basis.shape[1] > basis.shape[0]:
-            return replace(self, knots=self.knots @ basis)
+            return replace(self, knots=basis)
         knots = sparse.eye_array(basis.shape[1], format="csr")
         return replace(self, seconds=sparse.csr_array(self.seconds @ basis), knots=knots)
 

@@ -1,0 +1,160 @@
+"""smoother.h5: the smoother's state near the end of a run, from which a longer one goes on."""
+
+import json
+import logging
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parinv import hdf5
+from parinv.arrays import Floats, Ints
+from parinv.checkpoints import FORMAT_VERSION, Arrays
+from parinv.errors import InputError
+from parinv.files import whole_file
+from parinv.job.folder import open_run
+from parinv.job.inversion import Setup
+from parinv.job.load import job_from_keys
+from parinv.observations import Observations
+from parinv.priors.elements import Strand
+from parinv.solvers.problem import Problem
+from parinv.solvers.smoother.steps import Schedule
+
+log = logging.getLogger(__name__)
+
+_NAME = "smoother.h5"
+_CURE = "Remove solver.continue_from, to start from the beginning."
+_SAME_MISMATCH = 0.1
+"""In sigmas. Rows that years share are rounded a little differently when there are more samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """What must be as it was, before some step, for a state at that step to hold."""
+
+    setup: Setup
+    strands: Sequence[Strand]
+    schedule: Schedule
+
+    def values(self, step: int) -> Ints:
+        fitted = self.setup.inputs.observations.role == "fit"
+        return np.flatnonzero(fitted & (self.schedule.of_values < step))
+
+    def sizes(self, step: int) -> Floats:
+        """Return numbers that change with the size of the prior before that step."""
+        sizes, day = [], self.schedule.cuts[step]
+        for strand in self.strands:
+            cells = sparse.csr_array(abs(strand.term.patterns).sum(axis=1)[None])
+            size, shape = cells.sum(), strand.family.modulation
+            if shape is not None:
+                own = [
+                    each.knots - strand.first_knot
+                    for each in strand.elements
+                    if each.days.stop <= day
+                ]
+                time = np.isin(np.arange(shape.weights.shape[0]), np.concatenate([[], *own]))
+                size = shape.project(1.0 * time[None], cells).item()
+            sizes.append(size)
+        return np.array(sizes)
+
+    def arrays(self, problem: Problem, step: int) -> Arrays:
+        """Collective."""
+        chosen, join = self.values(step), problem.communicator.join
+        return {
+            "times": self.setup.inputs.observations.time[chosen].astype(np.int64),
+            "weights": join(problem.weights)[chosen],
+            "mismatch": join(problem.mismatch)[chosen],
+            "sizes": self.sizes(step),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Continuation:
+    path: Path
+    past: Past
+    step: int
+    weights: Floats
+    mismatch: Floats
+
+    @classmethod
+    def open(cls, folder: Path, past: Past) -> "Continuation":
+        """Raise InputError if the run in that folder was not of the same job and values."""
+        job = past.setup.job
+        summary, path = open_run(folder).summary, folder / _NAME
+        if not path.is_file():
+            raise InputError(f"{folder}: it has no {_NAME}, which the smoother leaves. {_CURE}")
+        before = job_from_keys(summary["job"], job.path, job.base, {})
+        old, new = (_decisive(each.resolved()) for each in (before, job))
+        for key in (key for key in new if old[key] != new[key]):
+            raise InputError(f"{folder}: its {key} differs from that of {job.path}. {_CURE}")
+        with hdf5.reading(path, FORMAT_VERSION, _CURE) as file:
+            step = int(file["step"][()])
+            times, weights, mismatch, sizes = (
+                file[key][()] for key in ("times", "weights", "mismatch", "sizes")
+            )
+        if job.period.end < before.period.end:
+            raise InputError(f"{folder}: its period ends later than that of {job.path}. {_CURE}")
+        found = cls(path, past, step, weights, mismatch)
+        now = past.setup.inputs.observations.time[past.values(step)].astype(np.int64)
+        if not np.array_equal(now, times):
+            raise found._changed(f"it has {len(times):,} values, and the job {len(now):,} others")
+        if not np.allclose(past.sizes(step), sizes, rtol=1e-9, atol=0):
+            raise found._changed("the prior's shapes or sizes have changed")
+        return found
+
+    def keeping(self, observations: Observations) -> Observations:
+        role = observations.role.copy()
+        role[self.past.values(self.step)] = np.where(self.weights > 0, "fit", "rejected")
+        return replace(observations, role=role)
+
+    def require_same(self, problem: Problem) -> None:
+        """Collective."""
+        now: Any = self.past.arrays(problem, self.step)
+        moved = np.abs(now["mismatch"] - self.mismatch) * self.weights
+        if not np.allclose(now["weights"], self.weights, rtol=0.01, atol=0):
+            raise problem.communicator.everywhere(self._changed("the values' sigmas have changed"))
+        if moved.max(initial=0) > _SAME_MISMATCH:
+            change = f"a value or its prior has moved by {moved.max():.2g} sigma"
+            raise problem.communicator.everywhere(self._changed(change))
+
+    def load(self, take: Callable[[Any], bool]) -> bool:
+        """Collective."""
+
+        def read() -> bool:
+            with hdf5.reading(self.path, FORMAT_VERSION, _CURE) as file:
+                return take(file)
+
+        return self.past.setup.communicator.together(read)
+
+    def _changed(self, how: str) -> InputError:
+        day = self.past.setup.job.period.edges[self.past.schedule.cuts[self.step]]
+        return InputError(f"{self.path}: it cannot be continued. Before {day}, {how}. {_CURE}")
+
+
+def keep_state(state: Path | None, folder: Path) -> None:
+    if state is None or not state.is_file():
+        log.warning(
+            "The smoother's state was lost with its checkpoint, so no run can continue this"
+        )
+        return
+    with whole_file(folder / _NAME) as scratch:
+        shutil.copyfile(state, scratch)
+
+
+def _decisive(keys: dict[str, Any]) -> dict[str, str]:
+    loose = ("store", "verify", "verify_years", "tolerance_ppm", "winds", "jacobian")
+    chosen = {
+        "period.start": keys["period"]["start"],
+        **{name: keys[name] for name in ("grid", "prior", "twin")},
+        **{f"solver.{key}": keys["solver"][key] for key in ("step", "lag", "correction")},
+        **{
+            f"transport.{key}": value
+            for key, value in keys["transport"].items()
+            if key not in loose
+        },
+    }
+    return {name: json.dumps(value) for name, value in chosen.items()}

@@ -1,0 +1,56 @@
+"""An input's mean or mean seasonal cycle, which serves any period."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+from scipy import sparse
+
+from parinv.arrays import Floats
+from parinv.errors import InputError
+from parinv.geometry.constants import PGC_PER_MOL, SECONDS_PER_YEAR
+from parinv.geometry.period import Period
+from parinv.geometry.regions import Box
+from parinv.geometry.zones import Cells
+from parinv.priors.inputs.settings import InputSettings
+from parinv.priors.series import FluxSeries, FluxSource
+
+
+@dataclass(frozen=True, eq=False)
+class Climatology:
+    label: str
+    files: tuple[Path, ...]
+    maps: Floats
+    """One for each calendar month."""
+
+    def on(self, period: Period) -> FluxSeries:
+        return FluxSeries.of(period.calendar_months(), self.maps)
+
+    def whole_years(self) -> Period:
+        return Period(date(2001, 1, 1), date(2002, 1, 1))
+
+
+def derived(source: FluxSource, settings: InputSettings, grid: Cells) -> FluxSource:
+    """Return the source as `average`, `box` and `total` make it."""
+    if settings.average is None:
+        return source
+    span = source.whole_years()
+    months = span.calendar_months()
+    days = months.sum(axis=0)
+    maps = source.on(span).project(sparse.diags_array(1 / days) @ months.T)
+    if settings.box is not None:
+        maps *= Box(*settings.box).fractions(grid)
+    mean = days @ maps / days.sum()
+    if settings.average == "year":
+        maps[:] = mean
+    if settings.total is not None:
+        to_rate = grid.areas * PGC_PER_MOL * SECONDS_PER_YEAR
+        if (found := mean @ to_rate) * settings.total <= 1e-6 * abs(
+            settings.total * mean
+        ) @ to_rate:
+            raise InputError(
+                f"{source.label} has {found:.4g} PgC/yr there, and cannot be scaled to a total of "
+                f"{settings.total:g}. Both must be of one sign, and not zero."
+            )
+        maps *= settings.total / found
+    return Climatology(f"{source.label}, averaged over {span}", source.files, maps)

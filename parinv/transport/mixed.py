@@ -1,0 +1,148 @@
+"""A transport whose values are combinations of another's, and of sums of the flux."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from parinv.arrays import Floats, Mask, Sparse
+from parinv.parallel import Communicator, Exchange, Split
+from parinv.transport.protocol import NonlinearTransport, Products, StoredTransport, Transport
+from parinv.transport.sweep import KnotFlux, Rows, Sweep, sweep_of
+
+_PRODUCTS_AT_ONCE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed:
+    """values = mix @ inner's values + gains @ (sums @ flux, added up over the places).
+
+    The matrices are whole on every rank. The input is the inner one, and then the sums.
+    """
+
+    inner: Transport
+    mix: Sparse
+    sums: Sparse
+    gains: Floats
+    communicator: Communicator
+
+    @staticmethod
+    def of(
+        inner: Transport,
+        communicator: Communicator,
+        mix: Sparse | None = None,
+        sums: Sparse | None = None,
+        gains: Floats | None = None,
+    ) -> "Mixed":
+        """Return the kind that can do what `inner` can."""
+        mix = sparse.eye_array(int(inner.rows.edges[-1]), format="csr") if mix is None else mix
+        if sums is None or gains is None:
+            sums, gains = sparse.csr_array((0, inner.time.shape[1])), np.zeros((mix.shape[0], 0))
+        kind = _Stored if isinstance(inner, StoredTransport) else Mixed
+        kind = _Nonlinear if isinstance(inner, NonlinearTransport) else kind
+        return kind(inner, sparse.csr_array(mix), sparse.csr_array(sums), gains, communicator)
+
+    @cached_property
+    def rows(self) -> Split:
+        """A value stays about where its parts are."""
+        inner, mix = self.inner.rows, self.mix
+        first = np.append(mix.indices, 0)[mix.indptr[:-1]]
+        edges = np.searchsorted(np.maximum.accumulate(first), inner.edges)
+        return Split(np.r_[edges[:-1], mix.shape[0]], inner.rank)
+
+    @cached_property
+    def time(self) -> Sparse:
+        return sparse.vstack([self.inner.time, self.sums], format="csr")
+
+    @property
+    def space(self) -> Sparse:
+        return self.inner.space
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self.time.shape[0], self.space.shape[0]
+
+    def apply(self, block: Floats) -> Floats:
+        return self._mixed(self.inner.apply(block[:, : self._columns])) + self._summed(block)
+
+    def adjoint(self, block: Floats) -> Floats:
+        part, exchange = self._own
+        result = self.inner.adjoint(
+            np.ascontiguousarray(exchange.adjoint(block[:, None])[:, 0] @ part)
+        )
+        if not self.sums.shape[0]:
+            return result
+        sums = (block @ self.gains[self.rows.slice])[:, :, None].repeat(result.shape[2], axis=2)
+        return np.concatenate([result, sums], axis=1)
+
+    def normal(self, block: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        values = self.apply(block)
+        return self.adjoint(weights * values), values
+
+    def on_basis(self, basis: Sparse) -> "Mixed":
+        sums = sparse.csr_array(self.sums @ basis)
+        return replace(self, inner=self.inner.on_basis(basis), sums=sums)
+
+    def sweep(self) -> Sweep:
+        return _MixedSweep(self, sweep_of(self.inner, self.communicator))
+
+    @property
+    def _columns(self) -> int:
+        return int(self.inner.time.shape[0])
+
+    @cached_property
+    def _own(self) -> tuple[Sparse, Exchange]:
+        """This rank's columns of `mix`, for the values that they reach. First use is collective."""
+        part = self.mix[:, self.inner.rows.slice]
+        reached = np.flatnonzero(np.diff(part.indptr))
+        have = range(reached[0], reached[-1] + 1) if len(reached) else range(0)
+        exchange = Exchange((range(1), have), (range(1), self.rows.mine), self.communicator)
+        return part[have.start : have.stop], exchange
+
+    def _mixed(self, values: Floats) -> Floats:
+        part, exchange = self._own
+        return exchange.apply(np.ascontiguousarray(values @ part.T)[:, None])[:, 0]
+
+    def _summed(self, block: Floats) -> Floats:
+        return block[:, self._columns :].sum(axis=2) @ self.gains[self.rows.slice].T
+
+
+class _Stored(Mixed):
+    def add_products(self, products: Products, responses: Floats) -> None:
+        assert isinstance(self.inner, StoredTransport)
+        times, sums = np.split(products.times, [self._columns])
+        totals = products.patterns.sum(axis=1)
+        for first in range(0, len(products.time_of), _PRODUCTS_AT_ONCE):
+            some = slice(first, min(first + _PRODUCTS_AT_ONCE, len(products.time_of)))
+            time_of, pattern_of = products.time_of[some], products.pattern_of[some]
+            inner = np.zeros((len(self.inner.rows.mine), len(time_of)), dtype=np.float32)
+            self.inner.add_products(Products(times, products.patterns, time_of, pattern_of), inner)
+            summed = self.gains[self.rows.slice] @ (sums[:, time_of] * totals[pattern_of])
+            responses[:, some] += self._mixed(inner.T).T + summed
+
+
+class _Nonlinear(Mixed):
+    def added(self, block: Floats) -> Floats:
+        assert isinstance(self.inner, NonlinearTransport)
+        return self._mixed(self.inner.added(block[:, : self._columns])) + self._summed(block)
+
+    def linear(self) -> Mixed:
+        assert isinstance(self.inner, NonlinearTransport)
+        return Mixed.of(self.inner.linear(), self.communicator, self.mix, self.sums, self.gains)
+
+
+@dataclass(frozen=True, eq=False)
+class _MixedSweep:
+    mixed: Mixed
+    inner: Sweep
+
+    def step(self, mix: Sparse, wanted: Mask, first_day: int, flux: KnotFlux) -> Rows:
+        mixed = self.mixed
+        found = self.inner.step(sparse.csr_array(mix @ mixed.mix), wanted, first_day, flux)
+        knots = np.unique(mixed.sums.indices)
+        if not len(knots):
+            return found
+        shares = mix @ mixed.gains @ mixed.sums[:, knots]
+        rows = shares[:, :, None].repeat(found.rows.shape[2], axis=2)
+        return found.plus(Rows.of(knots, rows, wanted, flux))
