@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from parinv.errors import ConvergenceError, InputError, Interrupted, ParinvError
     from parinv.job.check import Preview, check
+    from parinv.job.compare import compare
     from parinv.job.demo import init_demo
     from parinv.job.extend import budget, export, maps, report
     from parinv.job.folder import Result, open_run
+    from parinv.job.footprint import footprint
     from parinv.job.forward import forward
     from parinv.job.importing import import_footprints, import_jacobian
     from parinv.job.load import Job, load_job
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from parinv.job.sensitivity import sensitivity
     from parinv.job.slurm.submit import submit
     from parinv.job.status import status
+    from parinv.job.tuning.tune import tune
     from parinv.operators import Operator, dot_test
     from parinv.transport.plugin import ModelRequest
 
@@ -35,8 +38,10 @@ __all__ = [
     "Result",
     "budget",
     "check",
+    "compare",
     "dot_test",
     "export",
+    "footprint",
     "forward",
     "import_footprints",
     "import_jacobian",
@@ -50,6 +55,7 @@ __all__ = [
     "sensitivity",
     "status",
     "submit",
+    "tune",
 ]
 
 _MODULES = {
@@ -58,6 +64,8 @@ _MODULES = {
     "job.demo": ("init_demo",),
     "job.extend": ("budget", "export", "maps", "report"),
     "job.folder": ("Result", "open_run"),
+    "job.compare": ("compare",),
+    "job.footprint": ("footprint",),
     "job.forward": ("forward",),
     "job.importing": ("import_footprints", "import_jacobian"),
     "job.load": ("Job", "load_job"),
@@ -66,6 +74,7 @@ _MODULES = {
     "job.sensitivity": ("sensitivity",),
     "job.slurm.submit": ("submit",),
     "job.status": ("status",),
+    "job.tuning.tune": ("tune",),
     "operators": ("Operator", "dot_test"),
     "transport.plugin": ("ModelRequest",),
 }

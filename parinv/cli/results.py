@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import parinv
-from parinv.cli.shared import MORE_PAIRS, Overrides, RunFolder, all_ranks, app, pairs
+from parinv.cli.shared import MORE_PAIRS, Data, Overrides, RunFolder, all_ranks, app, load, pairs
 
 
 def _repeated(flag: str, meaning: str) -> Any:
@@ -117,3 +117,43 @@ def export(
 ) -> None:
     """Write a finished run's flux in the layout of CarboScope or CarbonTracker Europe."""
     print(f"Wrote {parinv.export(folder, layout, out, step=step)}")
+
+
+@app.command(context_settings=MORE_PAIRS)
+def footprint(
+    context: typer.Context,
+    source: Annotated[Path, typer.Argument(metavar="JOB|DIR", help="A job, or a finished run.")],
+    site: Annotated[str, typer.Option(metavar="CODE", help="The site, whose values are averaged.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the maps.")],
+    start: Annotated[
+        str | None, typer.Option(metavar="DAY", help="The first day of those values.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="DAY", help="The day after their last.")
+    ] = None,
+    step: Annotated[str, typer.Option(help="A map for each day, month or year of flux.")] = "month",
+    data: Data = None,
+    overrides: Overrides = None,
+) -> None:
+    """Map a site's sensitivity to flux, and print what each region adds to its value, in ppm."""
+    from parinv.output.tables import write_table
+
+    def opened() -> "parinv.Job | Path":
+        is_run = (source / "summary.json").is_file()
+        return source if is_run else load(context, source, data, overrides)
+
+    with all_ranks() as communicator:
+        with communicator.abort_on_failure():
+            found = communicator.on_root(opened)
+        table = parinv.footprint(
+            found,
+            site,
+            out,
+            start=start,
+            end=end,
+            step=step,
+            data=data,
+            overrides=pairs(context, overrides),
+            comm=communicator,
+        )
+        communicator.on_root(lambda: write_table(table, sys.stdout, "%.6g"))

@@ -156,7 +156,7 @@ def reopened(
         stack.enter_context(holding(place, communicator))
         stopping = stack.enter_context(StopRequest.listening(place, communicator))
         summary = communicator.on_root(lambda: open_run(place).summary)
-        job = communicator.on_root(lambda: _job(summary, data, overrides))
+        job = communicator.on_root(lambda: job_of_run(summary, data, overrides))
         setup = Setup.of(job, communicator)
         parameters, observations = load_posterior(place, setup)
         communicator.together(lambda: _same_regions(setup, summary))
@@ -189,7 +189,7 @@ def _same_regions(setup: Setup, summary: dict[str, Any]) -> None:
             )
 
 
-def _job(summary: dict[str, Any], data: PathLike | None, overrides: Mapping[str, Any]) -> Job:
+def job_of_run(summary: dict[str, Any], data: PathLike | None, overrides: Mapping[str, Any]) -> Job:
     for key in overrides:
         if not any(f"{key}.".startswith(f"{start}.") for start in _OPEN_KEYS):
             raise InputError(

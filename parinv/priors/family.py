@@ -173,7 +173,7 @@ class KnotView:
     ) -> None:
         self._family, self._transform = family, family.transform
         mine, places = Split.even(family.elements, communicator).mine, range(space.shape[0])
-        self._shape = len(mine), len(places)
+        self._shape, self._space = (len(mine), len(places)), space
         self._pieces, self._size = [], 0
         self._between: dict[tuple[KnotView, str], Floats] = {}
         for term in family.terms:
@@ -223,7 +223,7 @@ class KnotView:
 
     def covariance_with(self, other: Any, block: Floats) -> Floats:
         """The same with the F' of another view of this family, which has few places."""
-        if not self._family.is_independent:
+        if not (self._family.is_independent or self._kernel_folded(other)):
             return self.apply(self._family.correlate(other.adjoint(block)))
         coefficients, own = other._from_knots(block), {piece.name: piece for piece in self._pieces}
         result = np.zeros((len(block), *self._shape))
@@ -235,6 +235,23 @@ class KnotView:
             mixed = chosen.reshape(-1, chosen.shape[2]) @ self._between[key]
             result[:, piece.elements] += mixed.reshape(len(block), -1, self._shape[1])
         return self._to_knots(result)
+
+    def _kernel_folded(self, other: "KnotView") -> bool:
+        """Form the covariance between the two views' places, if that is much smaller than a
+        kernel in space alone. Collective."""
+        correlation, (term, *_) = self._family.correlation, self._family.terms
+        if correlation is None or correlation.in_space is None or correlation.in_time is not None:
+            return False
+        sizes, matrix = (other._shape[1], self._shape[1]), correlation.in_space
+        if 2 * sizes[0] > correlation.width or max(sizes) * correlation.width > DENSE_ENTRIES:
+            return False
+        if (other, term.name) not in self._between:
+            theirs, own = (
+                view._space @ term.patterns[:, matrix.split.slice] for view in (other, self)
+            )
+            between = matrix.apply(theirs.toarray()) @ own.T
+            self._between[other, term.name] = correlation.communicator.sum(between)
+        return True
 
     @cached_property
     def _covariances(self) -> list[tuple[_Piece, list[Floats]]]:

@@ -9,7 +9,7 @@ from .runs import MEAN_ONLY, NIWA, TEN_YEARS, Runner, table
 STAGES = ("inputs", "jacobian", "twin", "solve", "verify", "output", "budgets", "maps", "report")
 
 
-def _runs(runs: dict[str, dict[str, Any]]) -> str:
+def stage_table(runs: dict[str, dict[str, Any]]) -> str:
     for run in runs.values():
         run["seconds"]["maps"] = run["seconds"].get("maps", 0) + run["seconds"].get(
             "eigenvectors", 0
@@ -37,7 +37,7 @@ def ten_years(runner: Runner, ranks: int = 2) -> dict[str, Any]:
 
 def reference(runner: Runner) -> str:
     demo = parinv.init_demo(runner.folder / "demo-job")
-    return _runs(
+    return stage_table(
         {
             "reference, mean, from nothing": runner.run("mean", MEAN_ONLY, "reference"),
             "the same, Jacobian stored": runner.run("stored", MEAN_ONLY, "reference"),
@@ -51,12 +51,12 @@ def reference(runner: Runner) -> str:
 def maps(runner: Runner) -> str:
     runner.run("mean", MEAN_ONLY, "reference")
     keys = {**MEAN_ONLY, "uncertainty.maps": True}
-    return _runs({"reference, monthly maps, stored": runner.run("maps", keys, "reference")})
+    return stage_table({"reference, monthly maps, stored": runner.run("maps", keys, "reference")})
 
 
 def level_4(runner: Runner) -> str:
     run = runner.run("level-4", {**MEAN_ONLY, "transport.level": 4}, "level-4")
-    return _runs({"reference at level 4, mean, from nothing": run})
+    return stage_table({"reference at level 4, mean, from nothing": run})
 
 
 def online(runner: Runner) -> str:
@@ -76,7 +76,7 @@ def online(runner: Runner) -> str:
 
 def level_5(runner: Runner) -> str:
     run = runner.run("level-5", {"twin.follow": True}, "none", job=NIWA)
-    return _runs({"the twin of Niwa et al. at level 5": run})
+    return stage_table({"the twin of Niwa et al. at level 5": run})
 
 
 def growth(runner: Runner) -> str:
