@@ -32,7 +32,9 @@ class Dense:
 
     def __init__(self, job):
         self.setup = setup = Setup.of(job, Communicator())
-        observations = twin_observations(setup)[0]
+        observations = (
+            twin_observations(setup)[0] if job.settings.twin else setup.inputs.observations
+        )
         self.linear = linearise(setup, job.path.parent / "store")
         self.observations = observations = self.linear.weighed(observations)
         self.problem = problem = self.linear.problem(observations, setup)

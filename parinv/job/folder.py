@@ -65,23 +65,28 @@ def open_run(folder: PathLike) -> Result:
         raise InputError(
             f"{folder}: it holds no finished run. Give the folder of `parinv run --out`."
         )
-    try:
-        summary = json.loads(path.read_text(encoding="utf-8"))
-        version, finished = int(summary["format_version"]), summary.get("finished")
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path}: cannot be read ({error!r}). Restore it, or run the job again."
-        ) from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format version {version} is newer than this parinv reads ({FORMAT_VERSION}). "
-            "Upgrade parinv."
-        )
-    if not finished:
+    summary = read_summary(path, FORMAT_VERSION)
+    if not summary.get("finished"):
         raise InputError(
             f"{folder}: its run did not converge. Run the job again, as its error said."
         )
     return Result(Path(folder), summary)
+
+
+def read_summary(path: Path, newest: int) -> dict[str, Any]:
+    try:
+        summary = dict(json.loads(path.read_text(encoding="utf-8")))
+        version = int(summary["format_version"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path}: cannot be read ({error!r}). Restore it, or run the job again."
+        ) from None
+    if version > newest:
+        raise InputError(
+            f"{path}: format version {version} is newer than this parinv reads ({newest}). "
+            "Upgrade parinv."
+        )
+    return summary
 
 
 def default_folder(job: Job) -> Path:
@@ -101,6 +106,14 @@ def is_finished(folder: Path) -> bool:
         return False
     except (OSError, ValueError, KeyError, TypeError):
         return True
+
+
+def refuse_fitted(folder: Path) -> None:
+    if (folder / "tune.json").exists():
+        raise InputError(
+            f"{folder}: it holds a fit, whose tables a run would replace. Choose another folder "
+            "with --out."
+        )
 
 
 def refuse_finished(folder: Path) -> None:

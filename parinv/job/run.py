@@ -55,6 +55,7 @@ def run(
     def admit() -> None:
         if until not in STAGES:
             raise InputError(f"There is no stage '{until}'. {suggest(until, STAGES)}")
+        folders.refuse_fitted(folder)
         if not force:
             folders.refuse_finished(folder)
 

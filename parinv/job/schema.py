@@ -10,6 +10,7 @@ from parinv.geometry.settings import GridSettings
 from parinv.job.slurm.settings import SlurmSettings
 from parinv.observations.settings import ObservationSettings
 from parinv.posterior.settings import BudgetSettings, UncertaintySettings
+from parinv.posterior.tuning.settings import TuneSettings
 from parinv.priors.inputs.settings import InputSettings
 from parinv.priors.settings import PriorSettings
 from parinv.settings import Settings, Strings
@@ -117,6 +118,8 @@ class JobSettings(Settings):
     """What is written."""
     twin: TwinSettings | None = None
     """Replace the observed values by those of a known flux, run through the full model."""
+    tune: TuneSettings = TuneSettings()
+    """What `parinv tune` fits."""
     run: RunSettings = RunSettings()
     """Checkpoints and memory."""
     slurm: SlurmSettings = SlurmSettings()

@@ -239,6 +239,16 @@ class FluxView:
                 some[vector] = self.time @ values
         return block
 
+    def quadratic(self, block: Floats) -> float:
+        """Return this rank's share of the sum of block * covariance(block)."""
+        total = 0.0
+        for first in range(0, len(block), self._at_once):
+            knots = _each(self._time_adjoint, block[first : first + self._at_once])
+            for view, _, rows in self._parts:
+                own = np.ascontiguousarray(knots[:, rows])
+                total += float(np.vdot(own, view.covariance(own.copy())))
+        return total
+
     def covariance_with(self, other: "FluxView", block: Floats) -> Floats:
         """The same with the adjoint of `other`, all of whose terms this view has."""
         theirs = {

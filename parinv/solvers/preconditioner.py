@@ -73,6 +73,10 @@ class CoarseResponses:
         self._gram = np.zeros((size, size) if communicator.is_root else 0)
         self._latest: tuple[float, Preconditioner] | None = None
 
+    @property
+    def responses(self) -> Floats:
+        return self._responses[:, : self.size]
+
     def preconditioner(self, weights: Floats, mu: float) -> Preconditioner:
         """Only rows whose weights have changed since the last call cost anything. Collective."""
         communicator, change = self._communicator, weights**2 - self._squares
@@ -93,7 +97,7 @@ class CoarseResponses:
 
         The others' rounding is covered by a margin on the diagonal, which keeps M below A.
         """
-        responses = self._responses[:, : self.size]
+        responses = self.responses
         sizes = np.einsum("r,rc,rc->c", np.abs(change).astype(np.float32), responses, responses)
         sizes = self._communicator.sum(sizes)
         self._curvatures += sizes

@@ -22,7 +22,7 @@ from parinv.priors.settings import ComponentSettings, PriorSettings
 
 KILOGRAMS = CARBON_MOLAR_MASS * SECONDS_PER_YEAR
 """The kgC m-2 yr-1 in a mol m-2 s-1."""
-_RANGE_KM = math.sqrt(8) * EARTH_RADIUS / 1e3  # times kappa
+RANGE_KM = math.sqrt(8) * EARTH_RADIUS / 1e3  # times kappa
 _MOST_DENSE = 5_000_000
 _ROWS_AT_ONCE = 256
 
@@ -40,14 +40,14 @@ class Scales:
     def of(cls, settings: ComponentSettings) -> "Scales":
         space, shape = settings.space, settings.shape
         assert shape is not None
-        kappa = space.kappa or _RANGE_KM / float(space.range_km or 0)
+        kappa = space.kappa or RANGE_KM / float(space.range_km or 0)
         unit = cls(kappa, 1.0, Autoregression(settings.time.ar1 or 0.0, settings.time.ar12 or 0.0))
         sigma = KILOGRAMS * shape.value if shape.kind == "flat" else 1.0
         return cls(kappa, unit.tau / space.tau if space.tau else sigma, unit.in_time)
 
     @property
     def range_km(self) -> float:
-        return _RANGE_KM / self.kappa
+        return RANGE_KM / self.kappa
 
     @property
     def tau(self) -> float:

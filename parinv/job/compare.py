@@ -1,0 +1,115 @@
+"""Runs and fitted models side by side."""
+
+import json
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parinv.errors import InputError
+from parinv.job.folder import open_run
+from parinv.job.load import PathLike
+from parinv.job.tuning import record
+from parinv.output.tables import read_table
+
+log = logging.getLogger(__name__)
+
+
+def compare(*folders: PathLike, by_site: bool = False) -> pd.DataFrame:
+    """Return a row for each run or fit: its likelihood, AIC and BIC, and its validation errors.
+
+    A folder of fitted models stands for them all. Bias is modelled less observed, in ppm. With
+    `by_site` there is a row for each validation site, with the errors alone.
+    """
+    paths = list(dict.fromkeys(path for folder in folders for path in _members(Path(folder))))
+    if not paths:
+        raise InputError("Name the folders of the runs or fits to compare.")
+    short = [path.resolve().name for path in paths]
+    names = short if len(set(short)) == len(short) else list(map(str, paths))
+    rows, sites, fitted, held_out = [], [], {}, set()
+    for name, path in zip(names, paths, strict=True):
+        summary = record.read(path) if (path / record.NAME).is_file() else open_run(path).summary
+        fit = read_table(path / "fit.csv")
+        used, validating = (fit[fit.role == role] for role in ("fit", "validate"))
+        rows.append({"model": name, **_criteria(summary, len(used)), **_errors(validating)})
+        sites += [
+            {"model": name, "site": site, **_errors(own)}
+            for site, own in validating.groupby("site")
+        ]
+        held_out.add(_digest(validating))
+        if summary["log_likelihood"] is not None:
+            fitted[name] = _digest(used), _trend(summary["job"])
+    if len(held_out) > 1:
+        log.warning("Their validation values differ, so their errors are not of the same values")
+    if by_site:
+        return pd.DataFrame(sites, columns=["model", "site", *_errors(validating)])
+    table = pd.DataFrame(rows)
+    first = next(iter(fitted), None)
+    if others := [name for name in fitted if fitted[name] != fitted[str(first)]]:
+        table.loc[table.model.isin(others), ["aic", "bic"]] = np.nan
+        log.warning(
+            "No AIC or BIC for %s: the fitted values or the trend are not those of %s",
+            ", ".join(others),
+            first,
+        )
+    if lacking := [name for name in names if name not in fitted]:
+        log.warning(
+            "No likelihood for %s: it takes `parinv tune`, 'direct' or 'svd'", ", ".join(lacking)
+        )
+    return table
+
+
+def _members(folder: Path) -> Iterator[Path]:
+    whole = any((folder / name).is_file() for name in (record.NAME, "summary.json"))
+    found = [folder] if whole else sorted(path.parent for path in folder.glob(f"*/{record.NAME}"))
+    if not found:
+        raise InputError(
+            f"{folder}: it holds no finished run or fit. Give the folder of `parinv run --out` or "
+            "`parinv tune --out`."
+        )
+    yield from found
+
+
+def _criteria(summary: dict[str, Any], count: int) -> dict[str, Any]:
+    tuned, value = summary["job"]["tune"], summary["log_likelihood"]
+    parameters, value = (
+        len(tuned["parameters"]) * tuned["fitted"],
+        math.nan if value is None else value,
+    )
+    return {
+        "fitted": count,
+        "parameters": parameters,
+        "chi2": summary["chi2"],
+        "log_likelihood": value,
+        "log_likelihood_error": summary.get("log_likelihood_error", 0 * abs(value)),
+        "aic": 2 * parameters - 2 * value,
+        "bic": parameters * math.log(count) - 2 * value,
+    }
+
+
+def _errors(rows: pd.DataFrame) -> dict[str, Any]:
+    found: dict[str, Any] = {"validation": len(rows)}
+    for prefix, kind in (("prior_", "prior"), ("", "posterior")):
+        errors = rows[kind] - rows.observed
+        found |= {f"{prefix}bias": errors.mean(), f"{prefix}rmse": math.sqrt((errors**2).mean())}
+    return found
+
+
+def _digest(rows: pd.DataFrame) -> int:
+    chosen = rows[["site", "time", "observed"]].round(5)
+    return int(pd.util.hash_pandas_object(chosen, index=False).to_numpy().sum())
+
+
+def _trend(keys: dict[str, Any]) -> list[str]:
+    """A restricted likelihood depends on the trend's terms, and even on their units."""
+    parts = [part for part in keys["prior"]["components"].values() if part["trend"]]
+    return sorted(
+        json.dumps(
+            [{**part, "budget": "", "fixed": ""}, keys["inputs"].get(part["shape"]["input"])]
+        )
+        for part in parts
+    )

@@ -1,0 +1,1 @@
+"""`parinv tune`: from a job to the same job with fitted keys."""

@@ -1,0 +1,159 @@
+"""Fitting a job, or each of its models, into a folder."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from parinv.checkpoints import Checkpoints
+from parinv.errors import InputError, suggest
+from parinv.files import fingerprint
+from parinv.job.control import StopRequest, holding
+from parinv.job.cost import Cost
+from parinv.job.folder import make_writable, store_folder
+from parinv.job.inversion import Setup
+from parinv.job.journal import problem_key
+from parinv.job.load import Job, PathLike, job_from_keys
+from parinv.job.schema import STAGES
+from parinv.job.summary import describe_setup, library_versions, provenance
+from parinv.job.tuning import record
+from parinv.job.tuning.fit import Fit
+from parinv.job.tuning.unknowns import Unknowns
+from parinv.parallel import Communicator, Node, peak_memory, reusing_memory, working, world
+from parinv.posterior.tuning.settings import MOST_FOR_EXACT
+from parinv.priors.gmrf.field import describe_fields
+from parinv.priors.settings import merged
+
+log = logging.getLogger(__name__)
+
+
+def tune(
+    job: Job,
+    out: PathLike | None = None,
+    *,
+    models: Sequence[str] = (),
+    force: bool = False,
+    comm: Any = None,
+) -> pd.DataFrame:
+    """Fit the parameters that the job's [tune] keys name, and write `job.toml` with them to `out`.
+
+    Return them with their standard errors. `out` is by default `tuned`, beside the job. If the job
+    has `tune.models`, each gets a folder there; `models` picks some of them. An unfinished fit goes
+    on, and a finished one is kept unless `force`. Every rank of `comm` must call this.
+    """
+    communicator = world() if comm is None else Communicator(comm)
+    folder = job.path.parent / "tuned" if out is None else Path(out)
+    with working(communicator) as node:
+        jobs = communicator.together(
+            lambda: _jobs(job, [models] if isinstance(models, str) else models, folder)
+        )
+        for name in list(jobs)[1:]:  # So that a later model's fault is not found after hours.
+            _prepared(jobs[name], communicator, node)
+        tables = [
+            _tuned(each, folder / name, force, communicator, node).assign(model=name)
+            for name, each in jobs.items()
+        ]
+    table = pd.concat(tables, ignore_index=True)
+    return table[["model"] * bool(job.settings.tune.models) + list(table.columns[:-1])]
+
+
+def _jobs(job: Job, names: Sequence[str], folder: Path) -> dict[str, Job]:
+    models = job.settings.tune.models
+    for name in (name for name in names if name not in models):
+        raise InputError(f"{job.path}: tune.models has no '{name}'. {suggest(name, models)}")
+    for name in {"jacobian", "checkpoint"} & {name.lower() for name in models}:
+        raise InputError(
+            f"{job.path}: tune.models.{name} is a name of parinv's own. Choose another."
+        )
+    if job.settings.transport.built_in and not job.settings.transport.online:
+        job = job.changed({"transport.store": str(store_folder(job, folder.resolve()).resolve())})
+    jobs = {}
+    for name in names or models:
+        keys = job.changed({"tune.models": {}, "title": f"{job.settings.title}, {name}"}).resolved()
+        try:
+            jobs[name] = job_from_keys(merged(keys, models[name]), job.path, job.base, {})
+        except InputError as error:
+            raise InputError(f"tune.models.{name}: {error}") from None
+    return jobs or {"": job}
+
+
+def _prepared(job: Job, communicator: Communicator, node: Node) -> tuple[Setup, Unknowns, bool]:
+    """Check all that can be checked, and say whether the fit is exact."""
+    if job.settings.transport.limiter:
+        problem = f"{job.path}: a fit needs a linear model. Remove transport.limiter."
+        raise communicator.everywhere(InputError(problem))
+    setup = Setup.of(job, communicator)
+    unknowns, count = communicator.together(lambda: Unknowns(setup)), len(setup.inputs.observations)
+    method, budgets = job.settings.tune.method, setup.job_budgets()
+    exact = method == "exact" or (method == "auto" and count <= MOST_FOR_EXACT)
+    solver = {"method": "direct" if exact else "cg", "coarse_size": job.settings.solver.coarse_size}
+    alike = replace(setup, job=job.changed({"solver": solver, "uncertainty": {}}))
+    cost = communicator.on_root(lambda: Cost.of(alike, budgets, communicator.size))
+
+    def admit() -> None:
+        try:
+            cost.refuse_too_large(alike.job, node.ranks, STAGES[:3])
+        except InputError:
+            if not exact:
+                raise
+            raise InputError(
+                f"{job.path}: its {count:,} observations are too many for an exact fit on this "
+                "machine. Set tune.method = 'stochastic'."
+            ) from None
+
+    communicator.together(admit)
+    return setup, unknowns, exact
+
+
+def _tuned(
+    job: Job, folder: Path, force: bool, communicator: Communicator, node: Node
+) -> pd.DataFrame:
+    start = time.perf_counter()
+    setup, unknowns, exact = _prepared(job, communicator, node)
+    settings = job.settings.tune.model_dump(include={"criterion", "probes", "seed"})
+    key = fingerprint([problem_key(setup), unknowns.names, exact, settings])
+    whole = fingerprint([key, {**job.resolved(), "run": None}])
+    communicator.on_root(lambda: make_writable(folder, "Choose another with --out."))
+    with holding(folder, communicator), StopRequest.listening(folder, communicator) as stopping:
+        if communicator.on_root(lambda: record.is_finished(folder, whole, job, force)):
+            log.info("%s was fitted earlier", folder)
+            return communicator.on_root(lambda: record.parameters(folder))
+        for line in describe_setup(setup)[:-1]:
+            log.info(line)
+        log.info("Fitting, by %s: %s", job.settings.tune.criterion, ", ".join(unknowns.names))
+        interval = job.settings.run.checkpoint_seconds
+        checkpoints = Checkpoints(
+            communicator, folder / "checkpoint" / key[:16], key, interval, stopping
+        )
+        fit = Fit(setup, unknowns, exact, store_folder(job, folder), checkpoints)
+        with reusing_memory():
+            table = communicator.broadcast(fit.table(fit.climb()))
+            result, figures = fit.conclude()
+        fitted = fit.candidate.job.changed({"tune.parameters": unknowns.names, "tune.fitted": True})
+        for line in describe_fields(fitted.settings.prior):
+            log.info(line)
+        for name in table.parameter[table.at_limit]:
+            log.warning("%s ended at a limit of its range", name)
+        summary = (
+            provenance(setup)
+            | figures
+            | {
+                "key": whole,
+                "job": fitted.resolved(),
+                "method": "exact" if exact else "stochastic",
+                "iterations": len(fit.history),
+                "seconds": round(time.perf_counter() - start, 3),
+                "peak_memory_gb": round(float(communicator.sum(peak_memory())) / 1e9, 2),
+                "versions": library_versions(),
+            }
+        )
+        prior_values, history = fit.candidate.linear.prior_values, pd.DataFrame(fit.history)
+        communicator.on_root(
+            lambda: record.write(folder, fitted, summary, table, history, result, prior_values)
+        )
+        checkpoints.discard()
+    return table

@@ -1,0 +1,162 @@
+"""The job keys that a fit changes, as coordinates in which every position is a valid job."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from parinv.arrays import Floats
+from parinv.errors import InputError, suggest
+from parinv.geometry.constants import EARTH_RADIUS
+from parinv.job.inversion import Setup
+from parinv.priors.gmrf.field import RANGE_KM
+
+_WIDEST_SCALE, _WIDEST_LENGTH = 1e4, 1e2
+_LONGEST_KM = 39_999
+_MOST_MEMORY = 4.0
+"""The sizes of ar1 and ar12 add up to at most the hyperbolic tangent of this, 0.9993."""
+_SCALES = {"scale": 1, "shape.value": 1, "sigma.value": 1, "space.tau": -1}
+_LENGTHS = ("space.length_km", "space.range_km", "space.kappa", "time.length_days")
+_ERRORS = "observations.sigma_scale"
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """Its coordinate is the logarithm of a factor, which each of `keys` takes to its power.
+
+    That of ar1 or ar12 has no keys. `growth` is the power of that factor in the variance of the
+    `components`, unless it changes their correlations.
+    """
+
+    name: str
+    keys: dict[str, int] = field(default_factory=dict)
+    components: frozenset[str] = frozenset()
+    growth: int | None = None
+    bounds: tuple[float, float] = (-math.log(_WIDEST_SCALE), math.log(_WIDEST_SCALE))
+
+
+class Unknowns:
+    """Making one raises InputError if `tune.parameters` cannot be fitted. It is not collective."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._keys = setup, setup.job.resolved()
+        settings = setup.job.settings.tune
+        known = {each.name: each for each in self._possible()}
+        self.names = list(dict.fromkeys(settings.parameters)) or self._usual(known)
+        for name in (name for name in self.names if name not in known):
+            raise self.error(f"this job has no '{name}' that can be fitted. {suggest(name, known)}")
+        self.members = [known[name] for name in self.names]
+        if settings.criterion == "chi2" and len(self.names) > 1:
+            raise self.error(
+                "a chi2 of 1 settles only one parameter. Name one, or use the likelihood."
+            )
+        for each in self.members if settings.criterion == "gcv" else ():
+            if any(key.startswith("observations") for key in each.keys):
+                raise self.error(
+                    f"'gcv' takes the errors as given, so it cannot fit '{each.name}'."
+                )
+        self.start = np.array(
+            [0.0 if each.keys else self._memory_start(each.name) for each in self.members]
+        )
+        lower, upper = np.transpose([each.bounds for each in self.members])
+        self.lower, self.upper = np.minimum(lower, self.start), np.maximum(upper, self.start)
+
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self._setup.job.path}: tune.parameters: {text}")
+
+    def changes(self, position: Floats) -> dict[str, float]:
+        """Return the job keys at a position."""
+        at, changes = dict(zip(self.names, position.tolist(), strict=True)), dict[str, float]()
+        for each in self.members:
+            for key, power in each.keys.items():
+                changes[key] = changes.get(key, self._value(key)) * math.exp(power * at[each.name])
+            if not each.keys:
+                other, sign = _partner(each.name)
+                if other in at:  # The coordinates are those of ar1 + ar12 and ar1 - ar12.
+                    changes[each.name] = (
+                        math.tanh(at[other]) + sign * math.tanh(at[each.name])
+                    ) / 2
+                else:
+                    changes[each.name] = (1 - abs(self._value(other) or 0)) * math.tanh(
+                        at[each.name]
+                    )
+        return changes
+
+    def values(self, position: Floats) -> Floats:
+        """Return each key's value, and for a budget or `all` its factor."""
+        changes = self.changes(position)
+        return np.array(
+            [changes.get(name, math.exp(at)) for name, at in zip(self.names, position, strict=True)]
+        )
+
+    def _memory_start(self, name: str) -> float:
+        other, sign = _partner(name)
+        own, theirs = self._value(name), self._value(other) or 0
+        return math.atanh(theirs + sign * own if other in self.names else own / (1 - abs(theirs)))
+
+    def _value(self, key: str) -> Any:
+        return reduce(lambda table, name: table and table[name], key.split("."), self._keys)
+
+    def _usual(self, known: dict[str, Unknown]) -> list[str]:
+        settings = self._setup.job.settings
+        if settings.tune.criterion != "likelihood":
+            return ["all" if settings.tune.criterion == "chi2" else "prior.mu"]
+        budgets = [
+            name for name in self._setup.prior.adjustable if name in known and name != "initial"
+        ]
+        shapes = [name for name, each in known.items() if each.components and each.growth is None]
+        return [*budgets, *shapes, _ERRORS]
+
+    def _possible(self) -> Iterator[Unknown]:
+        prior = self._setup.job.settings.prior
+        random = {
+            name: part for name, part in prior.components.items() if part.shape and not part.trend
+        }
+        for name in (name for name in random if "." in name):
+            raise self.error(f"the component '{name}' has a dot in its name. Rename it.")
+        everything = frozenset(term.name for term in self._setup.prior.terms)
+        yield Unknown("all", {"prior.mu": -2, _ERRORS: 1}, everything, 2)
+        yield Unknown("prior.mu", {"prior.mu": 1}, everything, -1)
+        yield Unknown(_ERRORS, {_ERRORS: 1})
+        observations = self._setup.inputs.observations
+        for kind in filter(None, np.unique(observations.site_class[observations.role == "fit"])):
+            yield Unknown(
+                f"observations.class_scale.{kind}", {f"observations.class_scale.{kind}": 1}
+            )
+        for budget in dict.fromkeys(part.budget for part in random.values()):
+            names = [name for name, part in random.items() if part.budget == budget]
+            yield Unknown(
+                budget, {f"prior.components.{name}.scale": 1 for name in names}, frozenset(names), 2
+            )
+        for name, part in random.items():
+            table, own = f"prior.components.{name}", frozenset([name])
+            assert part.shape is not None
+            sized = part.shape.kind == "flat" and not (part.sigma or part.space.tau)
+            for key, power in _SCALES.items():
+                if self._value(f"{table}.{key}") and (sized or key != "shape.value"):
+                    yield Unknown(f"{table}.{key}", {f"{table}.{key}": 1}, own, 2 * power)
+            for key in _LENGTHS:
+                if value := self._value(f"{table}.{key}"):
+                    least, most = self._limits(name, key, value)
+                    bounds = math.log(least / value), math.log(most / value)
+                    yield Unknown(f"{table}.{key}", {f"{table}.{key}": 1}, own, None, bounds)
+            for key in (f"{table}.time.ar1", f"{table}.time.ar12"):
+                if self._value(key) is not None:
+                    yield Unknown(key, {}, own, None, (-_MOST_MEMORY, _MOST_MEMORY))
+
+    def _limits(self, name: str, key: str, value: float) -> tuple[float, float]:
+        """A mesh cannot tell ranges apart that are under half its spacing."""
+        (term,) = (term for term in self._setup.prior.terms if term.name == name)
+        if term.field is None or key == "time.length_days":
+            return value / _WIDEST_LENGTH, value * _WIDEST_LENGTH
+        shortest = max(1.01, term.field.mesh.spacing * EARTH_RADIUS / 2e3)
+        if key == "space.kappa":
+            return RANGE_KM / _LONGEST_KM, RANGE_KM / shortest
+        return shortest, _LONGEST_KM
+
+
+def _partner(name: str) -> tuple[str, int]:
+    return (name.removesuffix("2"), -1) if name.endswith("ar12") else (f"{name}2", 1)

@@ -1,0 +1,65 @@
+"""Writing a job as a file that runs from anywhere."""
+
+import glob
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from parinv.files import whole_file
+from parinv.job.load import Job
+from parinv.job.schema import FORMAT_VERSION
+
+_GLOBS = (
+    "observations.files",
+    "observations.network",
+    "observations.more_sites",
+    "grid.regions",
+    "inputs.*.file",
+    "inputs.*.totals.file",
+    "regions.*.file",
+    "transport.winds",
+    "transport.plugin.files",
+    "transport.plugin.model",
+)
+_FOLDERS = ("transport.jacobian", "transport.store", "solver.continue_from")
+
+
+def write_job(job: Job, path: Path, heading: str) -> None:
+    """Write the keys that differ from their defaults, with every path made absolute."""
+    settings, base = job.settings, job.base.resolve()
+    keys = settings.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude_none=True)
+    keys = {"format_version": FORMAT_VERSION, **keys}
+    keys["prior"] = {
+        "preset": "none",
+        **{key: each for key, each in keys.get("prior", {}).items() if key != "preset"},
+    }
+    if slurm := job.resolved()["slurm"]:
+        keys["slurm"] = {key: each for key, each in slurm.items() if each is not None}
+    if settings.solver.method == "svd":
+        keys.setdefault("uncertainty", {})["maps"] = settings.uncertainty.maps
+
+    def absolute(name: str, key: str) -> str:
+        if key == "transport.plugin.model":
+            module, _, factory = name.rpartition(":")
+            return f"{absolute(module, '')}:{factory}" if module.endswith(".py") else name
+        name = os.path.expanduser(name)
+        if key in _FOLDERS or (base / name).is_file():
+            return str(base / name)
+        return name if key == "observations.network" else os.path.join(glob.escape(str(base)), name)
+
+    for key in (*_GLOBS, *_FOLDERS):
+        for table, last in _places(keys, key.split(".")):
+            value = table[last]
+            many = isinstance(value, list)
+            table[last] = [absolute(each, key) for each in value] if many else absolute(value, key)
+    with whole_file(path) as scratch:
+        scratch.write_text(f"# {heading}\n\n{tomli_w.dumps(keys)}", encoding="utf-8")
+
+
+def _places(table: dict[str, Any], names: list[str]) -> Iterator[tuple[dict[str, Any], str]]:
+    first, *rest = names
+    for name in table if first == "*" else [first] * (first in table):
+        yield from _places(table[name], rest) if rest else [(table, name)]

@@ -1,0 +1,1 @@
+"""Fitting the parameters of a prior and of the errors. docs/tuning.md has the equations."""

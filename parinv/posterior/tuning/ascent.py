@@ -1,0 +1,116 @@
+"""Climbing a criterion within bounds, by scoring steps in a trust region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from parinv.arrays import Floats, Mask
+from parinv.parallel import Communicator
+
+_WIDEST, _NARROWEST = 1.5, 1e-4
+
+
+class Score(NamedTuple):
+    """The criterion is scaled like a log-likelihood. Its `value` is NaN where that costs extra."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    position: Floats
+    information: Floats
+    free: Mask
+    """Those that no bound holds."""
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Ascent:
+    """Coordinates should be like logarithms. `note` hears of each position, its score and its
+    distance from the optimum in standard errors, which is NaN if the position was no gain."""
+
+    lower: Floats
+    upper: Floats
+    tolerance: float
+    note: Callable[[Floats, Score, float], None]
+    communicator: Communicator
+
+    def climb(self, score_at: Callable[[Floats], Score], position: Floats, most: int) -> Summit:
+        """Take up to `most` scores. Collective."""
+        score, radius = score_at(position), _WIDEST
+        curvature = score.information
+        distance = self._distance(position, score, curvature)
+        self.note(position, score, distance)
+        for _ in range(most - 1):
+            if distance <= self.tolerance or radius < _NARROWEST:
+                break
+            step, expected = self._step(position, score.gradient, curvature, radius)
+            moved = (position + step).clip(self.lower, self.upper)
+            trial = score_at(moved)
+            gain = trial.value - score.value
+            if np.isnan(gain):
+                gain = float((score.gradient + trial.gradient) @ step / 2)
+            length, turn = np.abs(step).max(), score.gradient - trial.gradient
+            if gain > 0:
+                radius = min(2 * radius, _WIDEST) if gain > expected / 4 else length / 2
+                position, score = moved, trial
+            else:
+                radius = length / 3
+            curvature = self.communicator.broadcast(_corrected(score.information, step, turn))
+            distance = self._distance(position, score, curvature)
+            self.note(moved, trial, distance if gain > 0 else np.nan)
+        free = self._free(position, score.gradient)
+        return Summit(position, score.information, free, distance <= self.tolerance)
+
+    def _distance(self, position: Floats, score: Score, curvature: Floats) -> float:
+        """A parameter that has all but lost its effect is as near as its gain says, however far."""
+        gains = (
+            self._step(position, score.gradient, each, _WIDEST)[1]
+            for each in (curvature, score.information)
+        )
+        return float(np.sqrt(2 * max(0.0, *gains)))
+
+    def _free(self, position: Floats, outward: Floats) -> Mask:
+        return ~(
+            (position <= self.lower) & (outward <= 0) | (position >= self.upper) & (outward >= 0)
+        )
+
+    def _step(
+        self, position: Floats, gradient: Floats, curvature: Floats, radius: float
+    ) -> tuple[Floats, float]:
+        """Return the best step within the radius and the bounds, and its gain by the quadratic."""
+
+        def best() -> tuple[Floats, float]:
+            low, high = (
+                np.maximum(self.lower - position, -radius),
+                np.minimum(self.upper - position, radius),
+            )
+            values, vectors = np.linalg.eigh(curvature)
+            roots = np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-9)
+            system = roots[:, None] * vectors.T, gradient @ vectors / roots
+            step = optimize.lsq_linear(*system, (low, high), method="bvls", tol=1e-13).x
+            return step, float(gradient @ step - step @ curvature @ step / 2)
+
+        return self.communicator.on_root(best)
+
+
+def _corrected(information: Floats, step: Floats, turn: Floats) -> Floats:
+    """Give it the curvature that was met along the last step, by a damped BFGS update.
+
+    The information is only the curvature that a true model would have on average.
+    """
+    product = information @ step
+    expected, found = step @ product, step @ turn
+    if expected <= 0:
+        return information
+    share = 1.0 if found >= expected / 5 else 0.8 * expected / (expected - found)
+    turn = share * turn + (1 - share) * product
+    return (
+        information - np.outer(product, product) / expected + np.outer(turn, turn) / (step @ turn)
+    )
