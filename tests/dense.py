@@ -1,5 +1,7 @@
 """A small job on monthly fields, and its solution by the textbook forms."""
 
+from functools import cached_property
+
 import cases
 import netCDF4
 import numpy as np
@@ -27,8 +29,8 @@ def job_of(small_job, kind, **keys):
     return small_job(**KEYS | {"prior": prior} | keys)
 
 
-class Dense:
-    """Michalak's Eqs. 3 to 5, for the monthly land flux followed by the ocean's."""
+class Density:
+    """The values' prior covariance `data`, and their response `hx` to a trend."""
 
     def __init__(self, job):
         self.setup = setup = Setup.of(job, Communicator())
@@ -38,31 +40,46 @@ class Dense:
         self.linear = linearise(setup, job.path.parent / "store")
         self.observations = observations = self.linear.weighed(observations)
         self.problem = problem = self.linear.problem(observations, setup)
-        self.months = job.period.means(job.period.steps("month"))
-        cells, units = (
-            sparse.eye_array(job.grid.size, format="csr"),
-            np.eye(setup.prior.runs.length),
+        fitted = problem.weights > 0
+        self.response = problem.response.adjoint(np.eye(len(fitted))[fitted])
+        self.z, self.sigma = problem.mismatch[fitted], 1 / problem.weights[fitted]
+        self.hx, self.hq = (
+            self.response[:, setup.prior.trend.places],
+            setup.prior.correlate(self.response) / setup.prior.mu,
         )
-        views = [setup.prior.view(self.months, cells, [name]) for name in ("land", "ocean")]
-        self.to_flux = (
-            1e6 * np.hstack([view.apply(units).reshape(len(units), -1) for view in views]).T
-        )
-        fitted, free = problem.weights > 0, setup.prior.trend.places
-        self.response, self.z = problem.response.apply(units).T[fitted], problem.mismatch[fitted]
-        self.q, self.x = setup.prior.correlate(units) / setup.prior.mu, units[:, free]
-        self.sigma, self.hx = 1 / problem.weights[fitted], self.response[:, free]
-        self.data = self.response @ self.q @ self.response.T + np.diag(self.sigma**2)
-        system = np.block([[self.data, self.hx], [self.hx.T, np.zeros((len(free),) * 2)]])
-        solved = np.linalg.solve(system, np.vstack([self.response @ self.q, self.x.T]))
-        gain, multipliers = solved[: len(self.z)].T, solved[len(self.z) :]
-        self.mean, self.signal = gain @ self.z, np.trace(self.response @ gain)
-        self.covariance = self.q - self.x @ multipliers - self.q @ self.response.T @ gain.T
+        self.data = self.hq @ self.response.T + np.diag(self.sigma**2)
+
+    def contrasts(self):
+        """Return the combinations of the values that a trend leaves alone."""
+        return linalg.null_space(self.hx.T) if self.hx.size else np.eye(len(self.z))
 
     def log_likelihood(self):
         """With a trend, the density of the contrasts that it leaves alone, per unit of it."""
-        contrasts = linalg.null_space(self.hx.T) if self.hx.size else np.eye(len(self.z))
+        contrasts = self.contrasts()
         density = stats.multivariate_normal(cov=contrasts.T @ self.data @ contrasts)
         return density.logpdf(self.z @ contrasts) - np.linalg.slogdet(self.hx.T @ self.hx)[1] / 2
+
+
+class Dense(Density):
+    """Michalak's Eqs. 3 to 5, for the monthly land flux followed by the ocean's."""
+
+    def __init__(self, job):
+        super().__init__(job)
+        self.months, count = job.period.means(job.period.steps("month")), self.hx.shape[1]
+        units = np.eye(self.setup.prior.runs.length)
+        self.q = self.setup.prior.correlate(units) / self.setup.prior.mu
+        self.x = units[:, self.setup.prior.trend.places]
+        system = np.block([[self.data, self.hx], [self.hx.T, np.zeros((count, count))]])
+        solved = np.linalg.solve(system, np.vstack([self.hq, self.x.T]))
+        gain, multipliers = solved[: len(self.z)].T, solved[len(self.z) :]
+        self.mean, self.signal = gain @ self.z, np.trace(self.response @ gain)
+        self.covariance = self.q - self.x @ multipliers - self.hq.T @ gain.T
+
+    @cached_property
+    def to_flux(self):
+        cells, units = sparse.eye_array(self.setup.job.grid.size, format="csr"), np.eye(len(self.q))
+        views = [self.setup.prior.view(self.months, cells, [name]) for name in ("land", "ocean")]
+        return 1e6 * np.hstack([view.apply(units).reshape(len(units), -1) for view in views]).T
 
 
 def monthly(path, suffix):

@@ -6,7 +6,7 @@ import cases
 import numpy as np
 import pandas as pd
 import pytest
-from dense import Dense
+from dense import Density
 from scipy import optimize
 
 import parinv
@@ -64,6 +64,11 @@ def fit_of(job, exact=True):
     return fitting.Fit(setup, Unknowns(setup), exact, job.path.parent / "store", NO_CHECKPOINTS)
 
 
+def precision(dense):
+    contrasts = dense.contrasts()
+    return contrasts @ np.linalg.solve(contrasts.T @ dense.data @ contrasts, contrasts.T)
+
+
 def test_the_likelihood_and_its_gradient_are_the_dense_ones(small):
     names = Unknowns(Setup.of(small, Communicator())).names
     fit = fit_of(small.changed({"tune.parameters": [*names, "observations.class_scale.C"]}))
@@ -72,7 +77,7 @@ def test_the_likelihood_and_its_gradient_are_the_dense_ones(small):
     score = fit._score(True, position)
 
     def dense_at(position):
-        return Dense(small.changed(unknowns.changes(position))).log_likelihood()
+        return Density(small.changed(unknowns.changes(position))).log_likelihood()
 
     assert score.value == pytest.approx(dense_at(position), rel=1e-10)
     np.testing.assert_allclose(
@@ -107,9 +112,13 @@ def test_the_fit_is_the_dense_maximum_and_its_job_runs(small, tmp_path):
     job = small.changed({"tune": {"parameters": names, "tolerance": 0.003}, f"{LAND}.scale": 5})
     table = parinv.tune(job, tmp_path / "fit")
 
+    dense, more = Density(small), Density(small.changed({f"{LAND}.scale": 2**0.5}))
+    land, errors = more.data - dense.data, np.diag(dense.sigma**2)
+    ocean = dense.data - land - errors
+
     def loss(logarithms):
-        keys = dict(zip([f"{LAND}.scale", ERRORS], np.exp(logarithms).tolist(), strict=True))
-        return -Dense(small.changed(keys)).log_likelihood()
+        dense.data = ocean + np.tensordot(np.exp(2 * logarithms), [land, errors], 1)
+        return -dense.log_likelihood()
 
     best = optimize.minimize(loss, np.zeros(2), method="BFGS", options={"gtol": 1e-3, "eps": 1e-6})
     assert np.all(np.abs(table.value - np.exp(best.x) / [5, 1]) < 0.01 * table.standard_error)
@@ -182,16 +191,14 @@ def test_chi2_and_cross_validation_meet_their_dense_definitions(small, tmp_path,
             }
         )
         parinv.tune(job, tmp_path / name)
-        dense = Dense(parinv.load_job(tmp_path / name))
-        left = dense.z - dense.response @ dense.mean
-        assert left @ (dense.z / dense.sigma**2) == pytest.approx(
-            len(left) - dense.hx.shape[1], rel=2e-3
-        )
+        dense = Density(parinv.load_job(tmp_path / name))
+        freedom = len(dense.z) - dense.hx.shape[1]
+        assert dense.z @ precision(dense) @ dense.z == pytest.approx(freedom, rel=1e-3)
 
     def score(logarithm):
-        dense = Dense(small.changed({"prior.mu": float(np.exp(logarithm))}))
-        left = (dense.z - dense.response @ dense.mean) / dense.sigma
-        return left @ left / (len(left) - dense.signal) ** 2
+        dense = Density(small.changed({"prior.mu": float(np.exp(logarithm))}))
+        leaves = dense.sigma[:, None] * precision(dense)
+        return np.sum((leaves @ dense.z) ** 2) / np.trace(leaves * dense.sigma) ** 2
 
     job = small.changed(keys | {"tune.criterion": "gcv", "prior.mu": 100})
     found = np.log(parinv.tune(job, tmp_path / "gcv").value.item())

@@ -30,12 +30,9 @@ _FOLDERS = ("transport.jacobian", "transport.store", "solver.continue_from")
 def write_job(job: Job, path: Path, heading: str) -> None:
     """Write the keys that differ from their defaults, with every path made absolute."""
     settings, base = job.settings, job.base.resolve()
-    keys = settings.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude_none=True)
-    keys = {"format_version": FORMAT_VERSION, **keys}
-    keys["prior"] = {
-        "preset": "none",
-        **{key: each for key, each in keys.get("prior", {}).items() if key != "preset"},
-    }
+    brief: dict[str, Any] = {"by_alias": True, "exclude_defaults": True, "exclude_none": True}
+    keys = {"format_version": FORMAT_VERSION, **settings.model_dump(mode="json", **brief)}
+    keys["prior"] = {**settings.prior.model_dump(mode="json", **brief), "preset": "none"}
     if slurm := job.resolved()["slurm"]:
         keys["slurm"] = {key: each for key, each in slurm.items() if each is not None}
     if settings.solver.method == "svd":

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from parinv.arrays import Floats
 from parinv.errors import InputError, suggest
 from parinv.geometry.constants import EARTH_RADIUS
 from parinv.job.inversion import Setup
+from parinv.priors.autoregression import Autoregression
 from parinv.priors.gmrf.field import RANGE_KM
 
 _WIDEST_SCALE, _WIDEST_LENGTH = 1e4, 1e2
 _LONGEST_KM = 39_999
-_MOST_MEMORY = 4.0
-"""The sizes of ar1 and ar12 add up to at most the hyperbolic tangent of this, 0.9993."""
+_MOST_MEMORY = 0.9995
+"""The sizes of ar1 and ar12 add up to at most this."""
 _SCALES = {"scale": 1, "shape.value": 1, "sigma.value": 1, "space.tau": -1}
 _LENGTHS = ("space.length_km", "space.range_km", "space.kappa", "time.length_days")
 _ERRORS = "observations.sigma_scale"
@@ -69,36 +69,65 @@ class Unknowns:
 
     def changes(self, position: Floats) -> dict[str, float]:
         """Return the job keys at a position."""
-        at, changes = dict(zip(self.names, position.tolist(), strict=True)), dict[str, float]()
-        for each in self.members:
+        at, changes = (
+            dict(zip(self.names, position.tolist(), strict=True)),
+            self._memories(position),
+        )
+        for each, logarithm in zip(self.members, self._logarithms(at, changes), strict=True):
             for key, power in each.keys.items():
-                changes[key] = changes.get(key, self._value(key)) * math.exp(power * at[each.name])
-            if not each.keys:
-                other, sign = _partner(each.name)
-                if other in at:  # The coordinates are those of ar1 + ar12 and ar1 - ar12.
-                    changes[each.name] = (
-                        math.tanh(at[other]) + sign * math.tanh(at[each.name])
-                    ) / 2
-                else:
-                    changes[each.name] = (1 - abs(self._value(other) or 0)) * math.tanh(
-                        at[each.name]
-                    )
+                changes[key] = changes.get(key, self._value(key)) * math.exp(power * logarithm)
         return changes
 
     def values(self, position: Floats) -> Floats:
         """Return each key's value, and for a budget or `all` its factor."""
         changes = self.changes(position)
-        return np.array(
-            [changes.get(name, math.exp(at)) for name, at in zip(self.names, position, strict=True)]
-        )
+        factors = np.exp(self._logarithms(dict(zip(self.names, position, strict=True)), changes))
+        return np.array([changes.get(*pair) for pair in zip(self.names, factors, strict=True)])
+
+    def _memories(self, position: Floats) -> dict[str, float]:
+        """A series has a unit root where ar12 + ar1 or ar12 - ar1 is 1. The coordinates are minus
+        the logarithms of their distances from there."""
+        pairs = zip(self.members, position.tolist(), strict=True)
+        near = {each.name: 1 - math.exp(-at) for each, at in pairs if not each.keys}
+        found = {}
+        for name, own in near.items():
+            other, sign = _partner(name)
+            alone = (1 - abs(self._value(other) or 0)) * own
+            found[name] = (own - sign * near[other]) / 2 if other in near else alone
+        return found
 
     def _memory_start(self, name: str) -> float:
         other, sign = _partner(name)
         own, theirs = self._value(name), self._value(other) or 0
-        return math.atanh(theirs + sign * own if other in self.names else own / (1 - abs(theirs)))
+        return -math.log(
+            1 - (own + sign * theirs if other in self.names else own / (1 - abs(theirs)))
+        )
+
+    def _logarithms(self, at: dict[str, float], memories: dict[str, float]) -> list[float]:
+        """The data fix a series' noise far better than its sigma. So where a component's size is
+        fitted alone, its coordinate is that of the noise."""
+        logarithms, sized = [], set[str]()
+        for each in self.members:
+            shift = 0.0
+            alone = len(each.components) == 1 and "prior.mu" not in each.keys
+            if each.growth and alone and not each.components & sized:
+                sized |= each.components
+                table = f"prior.components.{min(each.components)}"
+                keys = [f"{table}.time.{key}" for key in ("ar1", "ar12")]
+                before = [self._value(key) or 0.0 for key in keys]
+                after = [memories.get(*pair) for pair in zip(keys, before, strict=True)]
+                old, new = (Autoregression(*both).covariances[0] for both in (before, after))
+                shift = (
+                    0.0 if self._value(f"{table}.space.tau") else math.log(new / old) / each.growth
+                )
+            logarithms.append(at[each.name] + shift)
+        return logarithms
 
     def _value(self, key: str) -> Any:
-        return reduce(lambda table, name: table and table[name], key.split("."), self._keys)
+        found: Any = self._keys
+        for name in key.split("."):
+            found = found and found.get(name)
+        return found
 
     def _usual(self, known: dict[str, Unknown]) -> list[str]:
         settings = self._setup.job.settings
@@ -145,7 +174,8 @@ class Unknowns:
                     yield Unknown(f"{table}.{key}", {f"{table}.{key}": 1}, own, None, bounds)
             for key in (f"{table}.time.ar1", f"{table}.time.ar12"):
                 if self._value(key) is not None:
-                    yield Unknown(key, {}, own, None, (-_MOST_MEMORY, _MOST_MEMORY))
+                    bounds = -math.log(1 + _MOST_MEMORY), -math.log(1 - _MOST_MEMORY)
+                    yield Unknown(key, {}, own, None, bounds)
 
     def _limits(self, name: str, key: str, value: float) -> tuple[float, float]:
         """A mesh cannot tell ranges apart that are under half its spacing."""
