@@ -202,3 +202,16 @@ def test_impossible_fields_are_named(dense, keys, words):
                 {f"prior.components.land.{key}": each for key, each in keys.items()}
             )
         )
+
+
+def test_a_field_shares_its_waves_with_other_components():
+    field = {"land_interannual": {"space": {"kind": "gmrf", "range_km": 6000}}}
+    model = cases.prior(Communicator(), components=field)
+    view = model.view(
+        cases.PERIOD.means(cases.PERIOD.steps("year")), sparse.eye_array(108, format="csr")
+    )
+    block = np.random.default_rng(0).normal(size=(2, 3, 108))
+    expected = view.apply(view.adjoint(block))
+    np.testing.assert_allclose(
+        view.covariance(block), expected, atol=1e-12 * np.abs(expected).max()
+    )

@@ -224,15 +224,37 @@ def test_a_finished_run_is_continued_with_new_observations(longer, tmp_path):
     assert_same_runs(continued, whole)
     assert continued.summary["products"] < 0.4 * whole.summary["products"]
     more = parinv.run(job.changed({"regions.asia.box": [0, 60, 60, 150]}), tmp_path / "more")
-    assert more.summary["products"] == whole.summary["products"]
+    assert more.summary["products"] >= whole.summary["products"]
     for keys, words in (
         ({"solver.lag": 3}, "its solver.lag differs"),
         ({"observations.sites": ["BRW", "MLO", "SPO"]}, "Before 2012-02-01, it has"),
         ({"observations.sigma_scale": 2}, "sigmas have changed"),
         ({"inputs.land_seasonal.scale": 2}, "has moved by"),
+        ({"prior.initial_ppm": 390}, "its prior differs"),
         ({"period.end": "2012-01-01"}, "its period ends later"),
     ):
         with pytest.raises(parinv.InputError, match=words):
             parinv.run(job.changed(keys), tmp_path / "refused")
     with pytest.raises(parinv.InputError, match="is this folder"):
         parinv.run(job, tmp_path / "old", force=True)
+
+
+def test_elements_that_come_again_are_continued_and_others_that_change_are_not(small_job, tmp_path):
+    cycle = {**FIELDS["ocean"], "time": {**cases.MONTHS, "repeat": True}}
+    keys = {**LONGER, "uncertainty": {"budgets": False}}
+    job = job_with(small_job, {"land": FIELDS["land"], "ocean": cycle}, **keys)
+    parinv.run(job.changed({"period.end": "2011-09-01"}), tmp_path / "old")
+    again = job.changed({"solver.continue_from": str(tmp_path / "old")})
+    runs = parinv.run(again, tmp_path / "new"), parinv.run(job, tmp_path / "whole")
+    pd.testing.assert_frame_equal(*(run.budgets() for run in runs), atol=1e-4)
+    steady = {"prior.components.ocean.time": {"kind": "long_term"}, "period.end": 2013}
+    parinv.run(job.changed(steady | {"observations.sites": ["SPO"]}), tmp_path / "old", force=True)
+    with pytest.raises(parinv.InputError, match="shapes or sizes have changed"):
+        parinv.check(again.changed(steady | {"period.end": 2015, "observations.sites": ["SPO"]}))
+
+
+def test_the_initial_concentration_waits_for_the_first_values(small_job, tmp_path, caplog):
+    keys = {"observations.start": "2011-04-01", "solver.lag": 2, "prior.initial_sigma_ppm": 20}
+    summary = parinv.run(job_with(small_job, FIELDS, **keys), tmp_path).summary
+    assert summary["initial_posterior_sd"] < 2
+    assert "lag steps or more before 2011-04-01" in caplog.text

@@ -239,6 +239,7 @@ def test_models_are_fitted_and_compared_from_the_command_line(tmp_path):
         [tune.models.land-only]
         prior.components.ocean = false
         [tune.models.fewer]
+        observations.density_weighting = false
         observations.sites = ["BRW", "SPO"]
     """
     path.write_text(path.read_text() + models)
@@ -257,6 +258,7 @@ def test_models_are_fitted_and_compared_from_the_command_line(tmp_path):
     assert list(parinv.load_job(tmp_path / "tuned" / "land-only").settings.prior.components) == [
         "land"
     ]
+    assert not parinv.load_job(tmp_path / "tuned" / "fewer").settings.observations.density_weighting
     lines = cases.command("compare", tmp_path / "tuned", "--by-site", "--csv").stdout.splitlines()
     assert [line.split(",")[:2] for line in lines[:2]] == [["model", "site"], ["both", "CGO"]]
     summary = tmp_path / "tuned" / "both" / "tune.json"
@@ -288,7 +290,8 @@ def test_a_written_job_reads_back_with_its_paths(name, tmp_path):
         ({"tune": {"criterion": "chi2", "parameters": ["land", "ocean"]}}, "only one parameter"),
         ({"tune": {"criterion": "chi2", "parameters": ["ocean"]}, ERRORS: 9}, "chi2 .*Try 'all'"),
         ({"tune": {"criterion": "gcv", "parameters": [ERRORS]}}, "takes the errors as given"),
-        ({"tune.models.a.prior.nu": 1}, "tune.models.a: .*unknown key 'prior.nu'"),
+        ({"tune.models.a.prior.nu": 1, "twin": None}, "tune.models.a: .*unknown key 'prior.nu'"),
+        ({"tune.models.a": {}}, "would have another"),
         ({"tune.method": "exact", "run.node_memory_gb": 0.01}, "too many for an exact fit"),
     ],
 )

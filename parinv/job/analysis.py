@@ -177,14 +177,11 @@ class Analysis:
         write_sigma(
             self.folder / "sigma.nc", frame, estimator.view, sigma, None if exact else error
         )
-        negative = int(communicator.sum(np.isnan(sigma).sum()))
-        if negative:
-            log.warning("%d variances came out negative; sigma.nc has NaN for them", negative)
         record: dict[str, Any] = {
             "estimator": self.estimator,
             "eigenvectors": len(estimator.vectors),
             "probes": estimator.probes,
-            "negative_variances": negative,
+            "negative_variances": self._negative(sigma),
             "share_within_2_percent": estimator.precise_share(0.02),
         }
         if settings.map_tolerance:
@@ -205,6 +202,12 @@ class Analysis:
         leading = Leading("sample", np.arange(settings.samples), {"standard_name": "realization"})
         path, frame = self.folder / "samples.nc", self.frame(settings.map_step)
         write_series(path, frame, self.setup.prior, draws, leading, "posterior sample of")
+
+    def _negative(self, sigma: Floats) -> int:
+        count = int(self.setup.communicator.sum(np.isnan(sigma).sum()))
+        if count:
+            log.warning("%d variances came out negative; sigma.nc has NaN for them", count)
+        return count
 
     def _errors(self) -> Iterator[Floats]:
         settings, trend = self.setup.job.settings.uncertainty, self.trend_errors

@@ -9,6 +9,8 @@ from parinv.job.load import Job
 from parinv.job.schema import STAGES
 from parinv.job.smoothing import smoothing_for
 from parinv.job.summary import describe_setup
+from parinv.job.tuning.tune import models_of
+from parinv.job.tuning.unknowns import Unknowns
 from parinv.parallel import Communicator
 
 
@@ -34,6 +36,9 @@ def check(job: Job, *, ranks: int = 1, nodes: int = 1) -> Preview:
     """
     setup, ranks = Setup.of(job, Communicator()), max(ranks, nodes)
     smoothing_for(setup)
+    if job.settings.tune.parameters or job.settings.tune.models:
+        for each in models_of(job, (), job.path.parent).values():
+            Unknowns(Setup.of(each, Communicator()) if job.settings.tune.models else setup)
     cost = Cost.of(setup, setup.job_budgets(), ranks)
     cost.refuse_too_large(job, math.ceil(ranks / nodes), STAGES)
     return Preview(

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,12 @@ def compare(*folders: PathLike, by_site: bool = False) -> pd.DataFrame:
             for site, own in validating.groupby("site")
         ]
         held_out.add(_digest(validating))
+        if (tuned := summary["job"]["tune"])["fitted"] and tuned["criterion"] != "likelihood":
+            log.warning(
+                "%s was fitted by %s, so its likelihood is not the greatest",
+                name,
+                tuned["criterion"],
+            )
         if summary["log_likelihood"] is not None:
             fitted[name] = _digest(used), _trend(summary["job"])
     if len(held_out) > 1:
@@ -65,7 +72,9 @@ def compare(*folders: PathLike, by_site: bool = False) -> pd.DataFrame:
 
 def _members(folder: Path) -> Iterator[Path]:
     whole = any((folder / name).is_file() for name in (record.NAME, "summary.json"))
-    found = [folder] if whole else sorted(path.parent for path in folder.glob(f"*/{record.NAME}"))
+    found = [folder] * whole + sorted(path.parent for path in folder.glob(f"*/{record.NAME}"))
+    for path in sorted({path.parent for path in folder.glob("*/checkpoint")} - set(found)):
+        log.warning("%s is not finished, and is left out", path)
     if not found:
         raise InputError(
             f"{folder}: it holds no finished run or fit. Give the folder of `parinv run --out` or "
@@ -75,11 +84,8 @@ def _members(folder: Path) -> Iterator[Path]:
 
 
 def _criteria(summary: dict[str, Any], count: int) -> dict[str, Any]:
-    tuned, value = summary["job"]["tune"], summary["log_likelihood"]
-    parameters, value = (
-        len(tuned["parameters"]) * tuned["fitted"],
-        math.nan if value is None else value,
-    )
+    parameters, value = len(summary["job"]["tune"]["fitted"]), summary["log_likelihood"]
+    value = math.nan if value is None else value
     return {
         "fitted": count,
         "parameters": parameters,
@@ -105,11 +111,18 @@ def _digest(rows: pd.DataFrame) -> int:
 
 
 def _trend(keys: dict[str, Any]) -> list[str]:
-    """A restricted likelihood depends on the trend's terms, and even on their units."""
-    parts = [part for part in keys["prior"]["components"].values() if part["trend"]]
-    return sorted(
-        json.dumps(
-            [{**part, "budget": "", "fixed": ""}, keys["inputs"].get(part["shape"]["input"])]
-        )
-        for part in parts
-    )
+    """A restricted likelihood depends on the values' response to the trend, even on its units."""
+    loose = ("store", "verify", "verify_years", "tolerance_ppm")
+    carried = {key: each for key, each in keys["transport"].items() if key not in loose}
+    terms = [
+        [
+            {**part, "budget": "", "fixed": ""},
+            keys["inputs"].get(part["shape"]["input"]),
+            carried,
+            keys["grid"],
+        ]
+        for part in keys["prior"]["components"].values()
+        if part["trend"]
+    ]
+    # A written job has the same files by their absolute paths.
+    return sorted(re.sub(r'"[^"]*/', '"', json.dumps(term)) for term in terms)

@@ -28,8 +28,10 @@ log = logging.getLogger(__name__)
 
 _NAME = "smoother.h5"
 _CURE = "Remove solver.continue_from, to start from the beginning."
-_SAME_MISMATCH = 0.1
-"""In sigmas. Rows that years share are rounded a little differently when there are more samples."""
+_KEPT = ("times", "observed", "weights", "mismatch", "probe", "sizes")
+# Rows that years share are rounded a little differently when there are more samples.
+_SAME_VALUE, _SAME_MEAN = 0.1, 0.005  # sigmas
+_SAME_RESPONSE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +60,16 @@ class Past:
                 ]
                 time = np.isin(np.arange(shape.weights.shape[0]), np.concatenate([[], *own]))
                 size = shape.project(1.0 * time[None], cells).item()
-            sizes.append(size)
+            sizes.append(size * strand.term.amplitudes.max())
         return np.array(sizes)
 
     def arrays(self, problem: Problem, step: int) -> Arrays:
         """Collective."""
         chosen, join = self.values(step), problem.communicator.join
+        probe = problem.response.apply(np.ones((1, *problem.response.input_shape)))[0]
         return {
+            "observed": self.setup.inputs.observations.value[chosen],
+            "probe": join(probe)[chosen],
             "times": self.setup.inputs.observations.time[chosen].astype(np.int64),
             "weights": join(problem.weights)[chosen],
             "mismatch": join(problem.mismatch)[chosen],
@@ -79,6 +84,8 @@ class Continuation:
     step: int
     weights: Floats
     mismatch: Floats
+    probe: Floats
+    """The values' response to parameters that are all 1."""
 
     @classmethod
     def open(cls, folder: Path, past: Past) -> "Continuation":
@@ -93,16 +100,18 @@ class Continuation:
             raise InputError(f"{folder}: its {key} differs from that of {job.path}. {_CURE}")
         with hdf5.reading(path, FORMAT_VERSION, _CURE) as file:
             step = int(file["step"][()])
-            times, weights, mismatch, sizes = (
-                file[key][()] for key in ("times", "weights", "mismatch", "sizes")
-            )
+            saved = {key: file[key][()] for key in _KEPT}
         if job.period.end < before.period.end:
             raise InputError(f"{folder}: its period ends later than that of {job.path}. {_CURE}")
-        found = cls(path, past, step, weights, mismatch)
-        now = past.setup.inputs.observations.time[past.values(step)].astype(np.int64)
-        if not np.array_equal(now, times):
-            raise found._changed(f"it has {len(times):,} values, and the job {len(now):,} others")
-        if not np.allclose(past.sizes(step), sizes, rtol=1e-9, atol=0):
+        found = cls(path, past, step, saved["weights"], saved["mismatch"], saved["probe"])
+        now = past.setup.inputs.observations.subset(past.values(step))
+        if not np.array_equal(now.time.astype(np.int64), saved["times"]):
+            raise found._changed(
+                f"it has {len(saved['times']):,} values, and the job {len(now):,} others"
+            )
+        if not np.allclose(now.value, saved["observed"], rtol=0, atol=1e-6, equal_nan=True):
+            raise found._changed("some observed values have changed")
+        if not np.allclose(past.sizes(step), saved["sizes"], rtol=1e-9, atol=0):
             raise found._changed("the prior's shapes or sizes have changed")
         return found
 
@@ -114,11 +123,20 @@ class Continuation:
     def require_same(self, problem: Problem) -> None:
         """Collective."""
         now: Any = self.past.arrays(problem, self.step)
-        moved = np.abs(now["mismatch"] - self.mismatch) * self.weights
+        moved, change = (now["mismatch"] - self.mismatch) * self.weights, ""
         if not np.allclose(now["weights"], self.weights, rtol=0.01, atol=0):
-            raise problem.communicator.everywhere(self._changed("the values' sigmas have changed"))
-        if moved.max(initial=0) > _SAME_MISMATCH:
-            change = f"a value or its prior has moved by {moved.max():.2g} sigma"
+            change = "the values' sigmas have changed"
+        elif np.linalg.norm(now["probe"] - self.probe) > _SAME_RESPONSE * np.linalg.norm(
+            self.probe
+        ):
+            change = "the transport has changed"
+        elif np.abs(moved).max(initial=0) > _SAME_VALUE or abs(moved.sum()) > _SAME_MEAN * len(
+            moved
+        ):
+            change = (
+                f"a value's mismatch with the prior has moved by {np.abs(moved).max():.2g} sigma"
+            )
+        if change:
             raise problem.communicator.everywhere(self._changed(change))
 
     def load(self, take: Callable[[Any], bool]) -> bool:

@@ -223,14 +223,27 @@ class _Sizes:
         schedule, wanted = schedule_of(self.setup), self.settings.uncertainty
         ranks, sizes = np.zeros((2, 3 * schedule.steps))
         counts = np.bincount(schedule.of_values, minlength=len(ranks))
+        longest = 1
         for strand in strands_of(self.setup.prior):
             for element in strand.elements:
                 first = np.searchsorted(schedule.cuts, element.days.start, "right") - 1
-                held = slice(first, schedule.leaves(element) + 1)
+                held, longest = (
+                    slice(first, schedule.leaves(element) + 1),
+                    max(longest, len(element.days)),
+                )
                 sizes[held] += strand.term.patterns.shape[1]
                 ranks[held] = np.maximum(ranks[held], np.cumsum(counts[held]))
-        carried = self.ranks * wanted.maps * 8 * (len(self.setup.prior.adjustable) + 1) * self.grid
+        # Every rank has the maps that an element reaches, and the budgets, in a few copies.
+        times = 1 + longest / {"month": 30, "year": 365}[wanted.map_step]
+        maps = wanted.maps * times * (len(self.setup.prior.adjustable) + 1) * self.grid
+        carried = 4 * self.ranks * (maps + wanted.budgets * MOST_IN_MATRIX)
         values = np.max(ranks * (5 * sizes + carried) + 6 * counts * (sizes + self.ranks * counts))
+        values += (
+            self.ranks
+            * self.setup.prior.basis.shape[1]
+            * self.cells
+            * np.clip(wanted.samples, 1, 16)
+        )
         flops = counts @ (sizes * (10 * ranks + self.kernel_flops / self.parameters))
         flops += self.ranks * (np.sum(ranks**3.0) + 5 * np.sum(counts**3.0))
         seconds = flops / _BLOCK_FLOPS + 100 * ranks @ (sizes + carried) / _SINGLE_BYTES_PER_SECOND

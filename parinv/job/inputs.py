@@ -71,7 +71,10 @@ def load_inputs(job: Job, names: Iterable[str]) -> Inputs:
         return matching.faults()
 
     screen = faults if isinstance(transport, Catalogue) else None
-    loaded = load_observations(job.settings.observations, job.period, job.base, screen)
+    chosen, cyclic = job.settings.observations, job.settings.transport.cyclostationary
+    # A cycle has sigmas of its own, so its sites need no class.
+    weighed = chosen.model_copy(update={"sigma": 1.0}) if cyclic else chosen
+    loaded = load_observations(weighed, job.period, job.base, screen)
     _require_kernels(job, loaded.observations)
     for note in (*loaded.notes, *notes):
         log.warning(note)
@@ -79,8 +82,8 @@ def load_inputs(job: Job, names: Iterable[str]) -> Inputs:
     files += [job.grid.path] if isinstance(job.grid, Zones) else []
     files += [path for source in sources.values() for path in source.files]
     digests = {path: file_digest(path) for path in dict.fromkeys(files)}
-    observations, averaged, chosen = loaded.observations, None, job.settings.observations
-    if job.settings.transport.cyclostationary:
+    observations, averaged = loaded.observations, None
+    if cyclic:
         observations = seasonal_cycle(observations, job.period, chosen.measurement_sigma)
     elif chosen.monthly_means:
         observations, averaging = monthly_means(observations, job.period)

@@ -183,6 +183,8 @@ class JobSettings(Settings):
             "a linear model; remove the limiter": self.transport.limiter or limited,
             "all values at once; use solver.method = 'direct'": self.solver.method == "smoother",
         }
+        given = [observations.sigma, *(site.sigma for site in observations.site.values())]
+        faults["no sigma of yours, since it fits them; use observations.sigma_scale"] = any(given)
         for name, part in self.prior.components.items():
             cure = f"set prior.components.{name} = false, and give prior.initial_sigma_ppm"
             faults[f"no initial flux; {cure}"] = part.time.kind == "initial"

@@ -93,6 +93,7 @@ def case_job(setup: Setup, name: str, folder: Path) -> Job:
         "uncertainty": {"budgets": False, "maps": False},
         "output": {"flux": "year", "report": False},
         "solver.other_mu": [],
+        "solver.continue_from": None,
         "title": f"{job.settings.title}, case {name}",
     }
     changed = job.changed({"prior": prior, **lean})

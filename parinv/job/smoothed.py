@@ -53,13 +53,14 @@ class Smoothed(Analysis):
         view = MapView(self.setup.prior, frame.means, frame.split)
         tally = self._tally(self._smoothing.maps())
         change = tally.variances[1].reshape(tally.functionals.shape)[frame.split.slice]
-        sigma = np.sqrt(view.prior_variance + change.swapaxes(0, 1))
+        variance = view.prior_variance + change.swapaxes(0, 1)
+        sigma = np.sqrt(np.where(variance < 0, np.nan, variance))
         write_sigma(self.folder / "sigma.nc", frame, view, sigma, None)
         return {
             "estimator": "smoother",
             "eigenvectors": 0,
             "probes": 0,
-            "negative_variances": int(self.setup.communicator.sum(np.isnan(sigma).sum())),
+            "negative_variances": self._negative(sigma),
             "share_within_2_percent": 1.0,
         }
 

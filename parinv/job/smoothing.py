@@ -48,7 +48,9 @@ def schedule_of(setup: Setup) -> Schedule:
     )
     ends = period.elapsed(observations.time + (observations.duration + 1) // 2)
     steps = (np.searchsorted(cuts, ends) - 1).clip(0, len(cuts) - 2)
-    return Schedule(cuts, solver.lag, solver.correction, steps)
+    return Schedule(
+        cuts, solver.lag, solver.correction, steps, np.unique(steps[observations.role == "fit"])
+    )
 
 
 def smoothing_for(setup: Setup, folder: Path | None = None) -> "Smoothing | None":
@@ -62,7 +64,14 @@ def smoothing_for(setup: Setup, folder: Path | None = None) -> "Smoothing | None
     if earlier and folder and setup.communicator.broadcast(earlier.resolve() == folder.resolve()):
         problem = f"{folder}: solver.continue_from is this folder. Choose another with --out."
         raise setup.communicator.everywhere(InputError(problem))
-    return Smoothing(setup, earlier)
+    smoothing, schedule = Smoothing(setup, earlier), schedule_of(setup)
+    for gap in np.flatnonzero(np.diff(schedule.fitted, prepend=-1) > schedule.lag)[:1]:
+        log.warning(
+            "No value is fitted for solver.lag steps or more before %s. The smoother takes the "
+            "flux there as known, so its error goes into later flux, and no sigma. Raise the lag.",
+            job.period.edges[schedule.cuts[schedule.fitted[gap]]],
+        )
+    return smoothing
 
 
 class Smoothing:
@@ -72,8 +81,7 @@ class Smoothing:
         self._setup, self._communicator = setup, setup.communicator
         self._strands, self._schedule = list(strands_of(setup.prior)), schedule_of(setup)
         self._fitted = np.flatnonzero(setup.inputs.observations.role == "fit")
-        steps = np.unique(self._schedule.of_values[self._fitted])
-        self._communicator.together(lambda: refuse_unseen(self._strands, self._schedule, steps))
+        self._communicator.together(lambda: refuse_unseen(self._strands, self._schedule))
         self._past = Past(setup, self._strands, self._schedule)
         self._state: Path | None = None
         self.earlier = self._communicator.together(

@@ -11,6 +11,7 @@ import tomli_w
 from parinv.files import whole_file
 from parinv.job.load import Job
 from parinv.job.schema import FORMAT_VERSION
+from parinv.observations.network import BUILT_IN
 
 _GLOBS = (
     "observations.files",
@@ -45,7 +46,7 @@ def write_job(job: Job, path: Path, heading: str) -> None:
         name = os.path.expanduser(name)
         if key in _FOLDERS or (base / name).is_file():
             return str(base / name)
-        return name if key == "observations.network" else os.path.join(glob.escape(str(base)), name)
+        return name if name in BUILT_IN else os.path.join(glob.escape(str(base)), name)
 
     for key in (*_GLOBS, *_FOLDERS):
         for table, last in _places(keys, key.split(".")):

@@ -10,7 +10,7 @@ from parinv.arrays import Floats
 from parinv.compiled import kernel
 
 ORDER = 12
-_LONGEST_RANGE = 1_000_000
+_LAGS_AT_ONCE, _LONGEST_RANGE = 10_000, 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,17 @@ class Autoregression:
             return float(np.log(0.1) / np.log(abs(self.a))) if self.a else 0.0
         recursion = np.r_[1, -self.a, np.zeros(ORDER - 2), -self.b]
         known = self.covariances / self.covariances[0]
-        start = signal.lfiltic([1], recursion, known[:0:-1])
-        later = signal.lfilter([1], recursion, np.zeros(_LONGEST_RANGE), zi=start)[0]
-        return float(np.flatnonzero(np.abs(np.r_[known, later]) >= 0.1)[-1] + 1)
+        state, found = signal.lfiltic([1], recursion, known[:0:-1]), 0
+        for first in range(0, _LONGEST_RANGE, _LAGS_AT_ONCE):
+            lags = known[: len(known) * (not first)]
+            later, state = signal.lfilter(
+                [1], recursion, np.zeros(_LAGS_AT_ONCE - len(lags)), zi=state
+            )
+            above = np.flatnonzero(np.abs(np.r_[lags, later]) >= 0.1)
+            if not len(above):
+                return float(found)
+            found = first + above[-1] + 1
+        return np.inf
 
     def synthesise(self, block: Floats) -> Floats:
         series = np.empty(block.shape)

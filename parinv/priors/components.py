@@ -109,7 +109,8 @@ class Components:
                     "a longer time.step."
                 )
             recursion = Autoregression(settings.time.ar1 or 0.0, settings.time.ar12 or 0.0)
-        return Family((term,), smoothing, fourier, modulation, steps, correlation, trend, recursion)
+        parts = smoothing, fourier, modulation, steps, correlation, trend, recursion
+        return Family((term,), *parts, repeats=settings.time.repeat)
 
     def _trend_labels(
         self, settings: ComponentSettings, active: Mask

@@ -41,7 +41,8 @@ class Strand:
             knots = family.smoothing @ knots
         knots = sparse.csc_array(knots)
         knots.sort_indices()
-        spans = zip(*days_of(family.basis @ knots), strict=True)
+        first, end = days_of(family.basis @ knots)
+        spans = zip(first, np.maximum(end, family.repeats * family.basis.shape[0]), strict=True)
         own = zip(
             *(np.split(each, knots.indptr[1:-1]) for each in (knots.indices, knots.data)),
             strict=True,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from parinv.arrays import Floats, Ints, Sparse
 from parinv.parallel import Communicator, Exchange, Split
@@ -73,6 +74,8 @@ class Family:
     trend: tuple[tuple[str, str, str], ...] = ()
     """If they have no prior, each one's region, start and end. C is then zero for them."""
     recursion: Autoregression | None = None
+    repeats: bool = False
+    """Whether its elements come again in every year."""
 
     @property
     def transform(self) -> FourierKnots | Autoregression | None:
@@ -261,6 +264,8 @@ class KnotView:
         spectra: dict[bytes, list[_Piece]] = {}
         for piece in self._pieces:
             key = piece.elements.tobytes() + piece.amplitudes.tobytes()
+            if isinstance(piece.patterns, LinearOperator):  # It cannot be added to a matrix.
+                key += piece.name.encode()
             spectra.setdefault(key, []).append(piece)
         return [
             (pieces[0], [reduce(add, (piece.patterns @ piece.patterns.T for piece in pieces))])

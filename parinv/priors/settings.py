@@ -289,7 +289,7 @@ class PriorSettings(Settings):
     initial_ppm: Positive | None = None
     """The well-mixed atmosphere at the start; by default taken from the first observations."""
     initial_sigma_ppm: float | None = Field(default=None, gt=0, le=1000)
-    """With this prior sigma, that value is an unknown too."""
+    """With this prior sigma, at mu = 1, that value is an unknown too."""
 
     @model_validator(mode="before")
     @classmethod
@@ -323,5 +323,6 @@ def merged(base: Any, changes: Any) -> Any:
     if not isinstance(base, dict) or changes.get("kind", base.get("kind")) != base.get("kind"):
         base = {}
     both = {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
-    # A false that removes nothing stays, to be reported as the misspelling that it probably is.
-    return {key: value for key, value in both.items() if value is not False or key not in base}
+    # A false that removes nothing stays: it is a switch, or a misspelling to be reported.
+    removable = {key for key, value in base.items() if not isinstance(value, bool | None)}
+    return {key: value for key, value in both.items() if value is not False or key not in removable}

@@ -20,13 +20,12 @@ from parinv.job.twin import twin_observations
 from parinv.parallel import release_memory
 from parinv.posterior.tuning.ascent import Ascent, Score, Summit
 from parinv.posterior.tuning.criteria import CRITERIA
+from parinv.posterior.tuning.settings import WORTH_PROBING
 from parinv.solvers.settings import SolverSettings
 from parinv.solvers.solve import solve
 
 log = logging.getLogger(__name__)
 
-_WORTH_PROBING = 1000
-"""With more observations, an exact fit first comes near its optimum by probes."""
 _NEAR_ENOUGH = 0.3
 _CHI2_MISS = 0.005
 _DEPENDENT = 1e-9
@@ -60,7 +59,7 @@ class Fit:
         rounds = [(self._exact, tolerance)]
         if (
             self._exact
-            and len(self.candidate.given) > _WORTH_PROBING
+            and len(self.candidate.given) > WORTH_PROBING
             and any(each.components for each in unknowns.members)
         ):
             rounds.insert(0, (False, max(tolerance, _NEAR_ENOUGH)))

@@ -24,7 +24,7 @@ from parinv.job.tuning import record
 from parinv.job.tuning.fit import Fit
 from parinv.job.tuning.unknowns import Unknowns
 from parinv.parallel import Communicator, Node, peak_memory, reusing_memory, working, world
-from parinv.posterior.tuning.settings import MOST_FOR_EXACT
+from parinv.posterior.tuning.settings import MOST_FOR_EXACT, WORTH_PROBING
 from parinv.priors.gmrf.field import describe_fields
 from parinv.priors.settings import merged
 
@@ -49,7 +49,7 @@ def tune(
     folder = job.path.parent / "tuned" if out is None else Path(out)
     with working(communicator) as node:
         jobs = communicator.together(
-            lambda: _jobs(job, [models] if isinstance(models, str) else models, folder)
+            lambda: models_of(job, [models] if isinstance(models, str) else models, folder)
         )
         for name in list(jobs)[1:]:  # So that a later model's fault is not found after hours.
             _prepared(jobs[name], communicator, node)
@@ -61,8 +61,19 @@ def tune(
     return table[["model"] * bool(job.settings.tune.models) + list(table.columns[:-1])]
 
 
-def _jobs(job: Job, names: Sequence[str], folder: Path) -> dict[str, Job]:
-    models = job.settings.tune.models
+def models_of(job: Job, names: Sequence[str], folder: Path) -> dict[str, Job]:
+    """Return the jobs to fit by their folders' names, all on one Jacobian store."""
+    models, twin = job.settings.tune.models, job.settings.twin
+    if models and twin is not None and not twin.truth:
+        raise InputError(
+            f"{job.path}: a twin draws its truth from the prior, so each of tune.models would have "
+            "another. Give it twin.truth."
+        )
+    if len(models) > 1 and job.settings.observations.outlier_sigma:
+        log.warning(
+            "Each model rejects its own outliers, which leaves AIC and BIC without meaning. To "
+            "compare by those, set observations.outlier_sigma = false"
+        )
     for name in (name for name in names if name not in models):
         raise InputError(f"{job.path}: tune.models has no '{name}'. {suggest(name, models)}")
     for name in {"jacobian", "checkpoint"} & {name.lower() for name in models}:
@@ -89,7 +100,9 @@ def _prepared(job: Job, communicator: Communicator, node: Node) -> tuple[Setup, 
     setup = Setup.of(job, communicator)
     unknowns, count = communicator.together(lambda: Unknowns(setup)), len(setup.inputs.observations)
     method, budgets = job.settings.tune.method, setup.job_budgets()
-    exact = method == "exact" or (method == "auto" and count <= MOST_FOR_EXACT)
+    stored = not (job.settings.transport.online or job.settings.transport.plugin)
+    few = count <= (MOST_FOR_EXACT if stored else WORTH_PROBING)
+    exact = method == "exact" or (method == "auto" and few)
     solver = {"method": "direct" if exact else "cg", "coarse_size": job.settings.solver.coarse_size}
     alike = replace(setup, job=job.changed({"solver": solver, "uncertainty": {}}))
     cost = communicator.on_root(lambda: Cost.of(alike, budgets, communicator.size))
@@ -133,11 +146,16 @@ def _tuned(
         with reusing_memory():
             table = communicator.broadcast(fit.table(fit.climb()))
             result, figures = fit.conclude()
-        fitted = fit.candidate.job.changed({"tune.parameters": unknowns.names, "tune.fitted": True})
+        counted = list(dict.fromkeys([*job.settings.tune.fitted, *unknowns.names]))
+        fitted = fit.candidate.job.changed(
+            {"tune.parameters": unknowns.names, "tune.fitted": counted}
+        )
         for line in describe_fields(fitted.settings.prior):
             log.info(line)
         for name in table.parameter[table.at_limit]:
             log.warning("%s ended at a limit of its range", name)
+        if job.settings.twin is not None:
+            log.warning("The written job is a twin of the fitted model, with values of its own")
         summary = (
             provenance(setup)
             | figures

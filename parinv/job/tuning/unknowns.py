@@ -16,7 +16,7 @@ from parinv.priors.gmrf.field import RANGE_KM
 
 _WIDEST_SCALE, _WIDEST_LENGTH = 1e4, 1e2
 _LONGEST_KM = 39_999
-_MOST_MEMORY = 0.9995
+_MOST_MEMORY = 0.99999
 """The sizes of ar1 and ar12 add up to at most this."""
 _SCALES = {"scale": 1, "shape.value": 1, "sigma.value": 1, "space.tau": -1}
 _LENGTHS = ("space.length_km", "space.range_km", "space.kappa", "time.length_days")

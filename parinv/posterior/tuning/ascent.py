@@ -10,7 +10,9 @@ from scipy import optimize
 from parinv.arrays import Floats, Mask
 from parinv.parallel import Communicator
 
-_WIDEST, _NARROWEST = 1.5, 1e-4
+_WIDEST, _NARROWEST, _ROUNDING = 1.5, 1e-4, 1e-9
+_REMEMBERED, _NEAR = 3, 0.7
+"""The gradients at so many of the latest positions, if they are so near, correct the curvature."""
 
 
 class Score(NamedTuple):
@@ -44,7 +46,7 @@ class Ascent:
     def climb(self, score_at: Callable[[Floats], Score], position: Floats, most: int) -> Summit:
         """Take up to `most` scores. Collective."""
         score, radius = score_at(position), _WIDEST
-        curvature = score.information
+        curvature, seen = score.information, list[tuple[Floats, Floats]]()
         distance = self._distance(position, score, curvature)
         self.note(position, score, distance)
         for _ in range(most - 1):
@@ -56,13 +58,15 @@ class Ascent:
             gain = trial.value - score.value
             if np.isnan(gain):
                 gain = float((score.gradient + trial.gradient) @ step / 2)
-            length, turn = np.abs(step).max(), score.gradient - trial.gradient
-            if gain > 0:
-                radius = min(2 * radius, _WIDEST) if gain > expected / 4 else length / 2
-                position, score = moved, trial
-            else:
-                radius = length / 3
-            curvature = self.communicator.broadcast(_corrected(score.information, step, turn))
+            length = np.abs(step).max()
+            radius = min(max(radius, 2 * length), _WIDEST) if gain > expected / 4 else length / 2
+            other = (position, score.gradient) if gain > 0 else (moved, trial.gradient)
+            position, score = (moved, trial) if gain > 0 else (position, score)
+            seen = [*(pair for pair in seen if np.abs(pair[0] - position).max() < _NEAR), other]
+            curvature = score.information
+            for place, gradient in seen[-_REMEMBERED:]:
+                curvature = _corrected(curvature, place - position, score.gradient - gradient)
+            curvature = self.communicator.broadcast(curvature)
             distance = self._distance(position, score, curvature)
             self.note(moved, trial, distance if gain > 0 else np.nan)
         free = self._free(position, score.gradient)
@@ -77,9 +81,8 @@ class Ascent:
         return float(np.sqrt(2 * max(0.0, *gains)))
 
     def _free(self, position: Floats, outward: Floats) -> Mask:
-        return ~(
-            (position <= self.lower) & (outward <= 0) | (position >= self.upper) & (outward >= 0)
-        )
+        low, high = position <= self.lower + _ROUNDING, position >= self.upper - _ROUNDING
+        return ~(low & (outward <= 0) | high & (outward >= 0))
 
     def _step(
         self, position: Floats, gradient: Floats, curvature: Floats, radius: float
@@ -101,7 +104,7 @@ class Ascent:
 
 
 def _corrected(information: Floats, step: Floats, turn: Floats) -> Floats:
-    """Give it the curvature that was met along the last step, by a damped BFGS update.
+    """Give it the curvature that was met along a step, by a damped BFGS update.
 
     The information is only the curvature that a true model would have on average.
     """

@@ -12,6 +12,7 @@ from parinv.arrays import Floats, Ints
 from parinv.checkpoints import Arrays
 from parinv.errors import InputError
 from parinv.priors.elements import Element, Strand
+from parinv.priors.flux_model import OFFSET
 from parinv.priors.trend import Label
 from parinv.solvers.problem import Problem
 from parinv.solvers.smoother.functionals import Functionals
@@ -28,6 +29,8 @@ class Schedule:
     lag: int
     correction: int
     of_values: Ints
+    fitted: Ints
+    """The steps that have any values to fit."""
 
     @property
     def steps(self) -> int:
@@ -36,14 +39,16 @@ class Schedule:
     def finished(self, element: Element) -> int:
         """Return the step after which its estimate is final. That may be past the period's."""
         last = int(np.searchsorted(self.cuts, element.days.stop)) - 1
+        last = int(self.fitted[0]) if element.strand.term.name == OFFSET else last
         return last + min(self.lag, self.steps) - 1
 
     def leaves(self, element: Element) -> int:
         return self.finished(element) + min(self.correction, self.steps)
 
 
-def refuse_unseen(strands: Sequence[Strand], schedule: Schedule, fitted: Ints) -> None:
-    """Name a trend term that no value meets. `fitted` are the steps that have any."""
+def refuse_unseen(strands: Sequence[Strand], schedule: Schedule) -> None:
+    """Name a trend term that no value meets."""
+    fitted = schedule.fitted
     for element in (each for strand in strands if strand.family.trend for each in strand.elements):
         first = np.searchsorted(schedule.cuts, element.days.start, "right") - 1
         if not ((fitted >= first) & (fitted <= schedule.finished(element))).any():
