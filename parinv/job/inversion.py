@@ -17,7 +17,7 @@ from parinv.files import fingerprint
 from parinv.geometry.regions import built_in_regions
 from parinv.geometry.regions.atlas import Atlas
 from parinv.job.inputs import Inputs, load_inputs, prior_input_names
-from parinv.job.load import Job
+from parinv.job.load import Job, stated_keys
 from parinv.job.transports import Carrier, carrier_for
 from parinv.observations import Observations, reject_outliers
 from parinv.parallel import Communicator, release_memory
@@ -231,7 +231,7 @@ def verify(setup: Setup, result: Estimate, checkpoints: Checkpoints) -> dict[str
     """Return the Jacobian's error on the posterior flux, if there is a fuller model."""
     solves = [
         [solution.iterations for solution in result.solutions],
-        setup.job.resolved()["solver"],
+        stated_keys(setup.job).get("solver"),
     ]
     own = checkpoints.within(f"verify-{fingerprint(solves)[:12]}")
     added = result.values - setup.baseline(result.parameters)

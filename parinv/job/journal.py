@@ -15,6 +15,7 @@ from parinv.files import fingerprint
 from parinv.job.control import write_status
 from parinv.job.folder import result_sizes
 from parinv.job.inversion import Setup
+from parinv.job.load import stated_keys
 from parinv.output.tables import write_json
 from parinv.transport.model.engine import MODEL_VERSION
 
@@ -30,10 +31,12 @@ _DO_NOT = {
 
 def problem_key(setup: Setup) -> str:
     """Return a hash of all that decides the cost function."""
-    keys = setup.job.resolved()
+    keys = stated_keys(setup.job)
     for table, names in _DO_NOT.items():
-        keys[table] = {name: value for name, value in keys[table].items() if name not in names}
-    description = {name: keys[name] for name in _DECIDE_THE_PROBLEM}
+        keys[table] = {
+            name: value for name, value in keys.get(table, {}).items() if name not in names
+        }
+    description = {name: keys.get(name) for name in _DECIDE_THE_PROBLEM}
     return fingerprint(
         {**description, "files": list(setup.inputs.digests.values()), "model": MODEL_VERSION}
     )

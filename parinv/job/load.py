@@ -66,6 +66,15 @@ class Job:
         return keys
 
 
+def stated_keys(job: Job) -> dict[str, Any]:
+    """Return the keys that differ from their defaults. Hashes are made of these, so that they
+    outlast a release that adds a key."""
+    options: dict[str, Any] = {"by_alias": True, "exclude_defaults": True, "exclude_none": True}
+    keys = job.settings.model_dump(mode="json", **options)
+    keys["prior"] = {**job.settings.prior.model_dump(mode="json", **options), "preset": "none"}
+    return keys
+
+
 def load_job(
     path: PathLike, *, data: PathLike | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Job:

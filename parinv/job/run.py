@@ -15,7 +15,7 @@ from parinv.job.cost import Cost
 from parinv.job.folder import Result
 from parinv.job.inversion import Linearised, Setup, linearise
 from parinv.job.journal import Journal
-from parinv.job.load import Job, PathLike
+from parinv.job.load import Job, PathLike, stated_keys
 from parinv.job.mean import not_converged, solve_and_write
 from parinv.job.posterior_file import load_posterior
 from parinv.job.schema import STAGES
@@ -103,7 +103,7 @@ def _stages(
     software: dict[str, str],
 ) -> dict[str, Any]:
     job, communicator = setup.job, setup.communicator
-    keys = job.resolved()
+    keys, settings = stated_keys(job), job.settings
 
     @cache
     def linear() -> Linearised:
@@ -120,10 +120,9 @@ def _stages(
     if until == "jacobian":
         linear()
         return paused()
-    reported = [keys["period"], keys["budgets"], keys["regions"], setup.atlas.digests]
-    solved = [keys["title"], keys["solver"], keys["output"]["flux"], keys["transport"]["verify"]]
-    solved += [keys["transport"]["verify_years"]]
-    solved += reported if job.settings.solver.other_mu else []
+    reported = [*map(keys.get, ("period", "budgets", "regions")), setup.atlas.digests]
+    solved = [settings.title, keys.get("solver"), settings.output.flux, settings.transport.verify]
+    solved += [settings.transport.verify_years, *(reported if settings.solver.other_mu else [])]
     summary = journal.step(
         "mean",
         lambda saved: solve_and_write(setup, linear(), folder, journal, smoothing, saved),
@@ -152,7 +151,7 @@ def _stages(
         return record | {"finished": summary["finished"]}
 
     decisive = job.settings.uncertainty.model_dump(include={"budget_tolerance", *DECIDE_PROBES})
-    asked = job.settings.uncertainty.model_dump(exclude={"memory_gb"})
+    asked = job.settings.uncertainty.model_dump(exclude={"memory_gb"}, exclude_defaults=True)
     summary |= journal.step(
         "uncertainty", uncertainty, [summary["fitted_digest"], decisive, reported], asked
     )

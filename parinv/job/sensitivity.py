@@ -11,7 +11,7 @@ from parinv.errors import InputError, suggest
 from parinv.job.folder import open_run, store_folder
 from parinv.job.inputs import prior_input_names
 from parinv.job.inversion import Setup
-from parinv.job.load import Job, PathLike
+from parinv.job.load import Job, PathLike, job_from_keys
 from parinv.job.run import run
 from parinv.output.tables import write_table
 from parinv.parallel import Communicator, working, world
@@ -159,7 +159,8 @@ def _finished(folder: Path, job: Job, setup: Setup) -> bool:
     unused = {path for source in setup.inputs.sources.values() for path in source.files}
     unused -= {path for source in used for path in source.files}
     digests = sorted(digest for path, digest in setup.inputs.digests.items() if path not in unused)
-    found = _science(summary["job"]), summary["input_digests"], summary["region_digests"]
+    earlier = job_from_keys(summary["job"], job.path, job.base, {})
+    found = _science(earlier.resolved()), summary["input_digests"], summary["region_digests"]
     if found != (_science(job.resolved()), digests, setup.atlas.digests):
         raise InputError(
             f"{folder}: it holds a run of another job or other files. Choose another --out."

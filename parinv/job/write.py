@@ -9,7 +9,7 @@ from typing import Any
 import tomli_w
 
 from parinv.files import whole_file
-from parinv.job.load import Job
+from parinv.job.load import Job, stated_keys
 from parinv.job.schema import FORMAT_VERSION
 from parinv.observations.network import BUILT_IN
 
@@ -31,9 +31,7 @@ _FOLDERS = ("transport.jacobian", "transport.store", "solver.continue_from")
 def write_job(job: Job, path: Path, heading: str) -> None:
     """Write the keys that differ from their defaults, with every path made absolute."""
     settings, base = job.settings, job.base.resolve()
-    brief: dict[str, Any] = {"by_alias": True, "exclude_defaults": True, "exclude_none": True}
-    keys = {"format_version": FORMAT_VERSION, **settings.model_dump(mode="json", **brief)}
-    keys["prior"] = {**settings.prior.model_dump(mode="json", **brief), "preset": "none"}
+    keys = {"format_version": FORMAT_VERSION, **stated_keys(job)}
     if slurm := job.resolved()["slurm"]:
         keys["slurm"] = {key: each for key, each in slurm.items() if each is not None}
     if settings.solver.method == "svd":

@@ -17,7 +17,7 @@ from parinv.job.cost import Cost
 from parinv.job.folder import make_writable, store_folder
 from parinv.job.inversion import Setup
 from parinv.job.journal import problem_key
-from parinv.job.load import Job, PathLike, job_from_keys
+from parinv.job.load import Job, PathLike, job_from_keys, stated_keys
 from parinv.job.schema import STAGES
 from parinv.job.summary import describe_setup, library_versions, provenance
 from parinv.job.tuning import record
@@ -129,7 +129,7 @@ def _tuned(
     setup, unknowns, exact = _prepared(job, communicator, node)
     settings = job.settings.tune.model_dump(include={"criterion", "probes", "seed"})
     key = fingerprint([problem_key(setup), unknowns.names, exact, settings])
-    whole = fingerprint([key, {**job.resolved(), "run": None}])
+    whole = fingerprint([key, {**stated_keys(job), "run": None}])
     communicator.on_root(lambda: make_writable(folder, "Choose another with --out."))
     with holding(folder, communicator), StopRequest.listening(folder, communicator) as stopping:
         if communicator.on_root(lambda: record.is_finished(folder, whole, job, force)):
