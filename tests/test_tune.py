@@ -230,6 +230,21 @@ def test_a_fit_goes_on_from_its_checkpoints_and_is_not_overwritten(small, tmp_pa
         parinv.tune(job, job.path.parent, force=True)
 
 
+def test_a_fit_that_predicts_worse_than_the_prior_is_warned_of(small_job, tmp_path, caplog):
+    keys = {
+        "period.end": "2011-05-01",
+        "twin.truth.land": "land_seasonal",
+        "tune.parameters": ERRORS,
+    }
+    job = job_of(small_job, cases.FIELD_COMPONENTS, **keys)
+    parinv.tune(job, tmp_path / "sound")
+    assert "Do not trust it" not in caplog.text
+    parinv.tune(
+        job.changed({f"{OCEAN}.scale": 1e3, f"{OCEAN}.space.length_km": 10}), tmp_path / "loose"
+    )
+    assert "Do not trust it" in caplog.text
+
+
 def test_models_are_fitted_and_compared_from_the_command_line(tmp_path):
     path = parinv.init_demo(tmp_path)
     models = """

@@ -7,15 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from parinv.arrays import Floats
 from parinv.checkpoints import Checkpoints
 from parinv.errors import InputError, suggest
 from parinv.files import fingerprint
 from parinv.job.control import StopRequest, holding
 from parinv.job.cost import Cost
 from parinv.job.folder import make_writable, store_folder
-from parinv.job.inversion import Setup
+from parinv.job.inversion import Estimate, Setup
 from parinv.job.journal import problem_key
 from parinv.job.load import Job, PathLike, job_from_keys, stated_keys
 from parinv.job.schema import STAGES
@@ -170,8 +172,23 @@ def _tuned(
             }
         )
         prior_values, history = fit.candidate.linear.prior_values, pd.DataFrame(fit.history)
+        _warn_of_overfitting(result, prior_values)
         communicator.on_root(
             lambda: record.write(folder, fitted, summary, table, history, result, prior_values)
         )
         checkpoints.discard()
     return table
+
+
+def _warn_of_overfitting(result: Estimate, prior_values: Floats) -> None:
+    held_out = result.observations.role == "validate"
+    before, after = (
+        np.linalg.norm((values - result.observations.value)[held_out])
+        for values in (prior_values, result.values)
+    )
+    if after > before:
+        log.warning(
+            "The fitted model misses the validation sites by %.2g times as much as the prior flux "
+            "does. Do not trust it: fit fewer parameters, or another model.",
+            after / before,
+        )
