@@ -149,3 +149,11 @@ def test_check_previews_the_run(result, small_job):
     folder = small_job().path.parent / "store" / result.summary["jacobian"]["key"][:16]
     stored = sum(path.stat().st_size for path in folder.iterdir())
     assert preview.jacobian_bytes == pytest.approx(stored, rel=0.25)
+
+
+def test_the_summary_has_the_worst_bound_of_solves_that_miss(small_job, tmp_path):
+    job = small_job(solver__iterations=3, observations__outlier_sigma=1)
+    summary = parinv.run(job, tmp_path).summary
+    first, second = pd.read_csv(tmp_path / "convergence.csv").groupby("solve").bound.last()
+    assert first > 1.1 * second > 1.1 * job.settings.solver.bound
+    assert summary["bound"] == pytest.approx(first, rel=1e-4)

@@ -117,8 +117,8 @@ def versions(setup: Setup) -> dict[str, str]:
 def summarise(setup: Setup, linear: Linearised, result: Estimate) -> dict[str, Any]:
     """Return summary.json, as far as the mean decides it. Collective."""
     observations, solver = result.observations, setup.job.settings.solver
-    missed = [solution for solution in result.solutions if not solution.meets(solver.bound)]
-    converged, bound = not missed, (missed or result.solutions)[-1].bound
+    missed = [each.bound or 0.0 for each in result.solutions if not each.meets(solver.bound)]
+    converged, bound = not missed, max(missed, default=result.solutions[-1].bound)
     roles = {role: observations.role == role for role in ("fit", "validate", "rejected")}
     residuals = observations.value - result.values
     return {
