@@ -79,6 +79,11 @@ class Period:
         entries = np.ones(self.days), months, np.arange(self.days + 1)
         return sparse.csr_array(entries, shape=(self.days, 12))
 
+    def mean_year(self) -> Sparse:
+        """Return the matrix that averages each calendar month's days, shape (12, days)."""
+        months = self.calendar_months()
+        return sparse.csr_array(sparse.diags_array(1 / months.sum(axis=0)) @ months.T)
+
     def whole_years(self) -> tuple["Period", int]:
         """Return the shortest span of whole years from the start that holds this, and its years."""
         day = min(self.start.day, 28) if self.start.month == 2 else self.start.day
@@ -93,3 +98,7 @@ class Period:
         if span.end == self.end:
             return span
         return Period(self.start, span.end.replace(year=span.end.year - 1)) if count > 1 else None
+
+
+ANY_YEAR = Period(date(2001, 1, 1), date(2002, 1, 1))
+"""It stands for the years of a flux that is the same in all."""

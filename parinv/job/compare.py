@@ -16,6 +16,7 @@ from parinv.job.folder import open_run
 from parinv.job.load import PathLike
 from parinv.job.tuning import record
 from parinv.output.tables import read_table
+from parinv.transport.settings import NOT_DECISIVE
 
 log = logging.getLogger(__name__)
 
@@ -85,13 +86,13 @@ def _members(folder: Path) -> Iterator[Path]:
 
 def _criteria(summary: dict[str, Any], count: int) -> dict[str, Any]:
     parameters, value = len(summary["job"]["tune"]["fitted"]), summary["log_likelihood"]
-    value = math.nan if value is None else value
+    value, error = (math.nan, math.nan) if value is None else (value, 0.0)
     return {
         "fitted": count,
         "parameters": parameters,
         "chi2": summary["chi2"],
         "log_likelihood": value,
-        "log_likelihood_error": summary.get("log_likelihood_error", 0 * abs(value)),
+        "log_likelihood_error": summary.get("log_likelihood_error", error),
         "aic": 2 * parameters - 2 * value,
         "bic": parameters * math.log(count) - 2 * value,
     }
@@ -112,8 +113,7 @@ def _digest(rows: pd.DataFrame) -> int:
 
 def _trend(keys: dict[str, Any]) -> list[str]:
     """A restricted likelihood depends on the values' response to the trend, even on its units."""
-    loose = ("store", "verify", "verify_years", "tolerance_ppm")
-    carried = {key: each for key, each in keys["transport"].items() if key not in loose}
+    carried = {key: each for key, each in keys["transport"].items() if key not in NOT_DECISIVE}
     terms = [
         [
             {**part, "budget": "", "fixed": ""},

@@ -23,6 +23,7 @@ from parinv.observations import Observations
 from parinv.priors.elements import Strand
 from parinv.solvers.problem import Problem
 from parinv.solvers.smoother.steps import Schedule
+from parinv.transport.settings import NOT_DECISIVE
 
 log = logging.getLogger(__name__)
 
@@ -164,7 +165,7 @@ def keep_state(state: Path | None, folder: Path) -> None:
 
 
 def _decisive(keys: dict[str, Any]) -> dict[str, str]:
-    loose = ("store", "verify", "verify_years", "tolerance_ppm", "winds", "jacobian")
+    loose = (*NOT_DECISIVE, "winds", "jacobian")
     chosen = {
         "period.start": keys["period"]["start"],
         **{name: keys[name] for name in ("grid", "prior", "twin")},

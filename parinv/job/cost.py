@@ -7,6 +7,7 @@ docs/performance.md, which compares the model with measured runs.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.job.inversion import Setup
 from parinv.job.load import Job
-from parinv.job.smoothing import schedule_of
+from parinv.job.smoothing import SAMPLES_A_PASS, schedule_of
 from parinv.parallel import node_memory
 from parinv.posterior.budgets import BudgetSet
 from parinv.posterior.covariance import MOST_IN_MATRIX
@@ -150,7 +151,7 @@ class _Sizes:
                 length = min(length, 2 * self.count)
         vectors = (2 + 2 * solves) * iterations * length
         if self.is_smoother:
-            iterations, (vectors, passing) = 1, self._smoother()
+            iterations, (vectors, passing) = 1, self._smoother
         elif self.is_direct:
             iterations, vectors = 2, 1.5 * COLUMNS_AT_ONCE * self.columns * self.cells
         elif solver.method != "cg":
@@ -190,10 +191,8 @@ class _Sizes:
         if not (wanted.budgets or wanted.maps or wanted.samples):
             return self.bare, 1.0
         if self.is_smoother:
-            values, seconds = self._smoother()
-            return self.loaded + 8 * values, 1 + math.ceil(
-                wanted.samples / 16
-            ) * seconds / self.ranks
+            (values, seconds), passes = self._smoother, math.ceil(wanted.samples / SAMPLES_A_PASS)
+            return self.loaded + 8 * values, 1 + passes * seconds / self.ranks
         places = wanted.budgets * budgets.shape[1] * budgets.shape[2]
         probes = wanted.maps * wanted.probes + wanted.samples
         exact = wanted.maps * (self.count if self.is_direct else wanted.eigenvectors)
@@ -218,8 +217,9 @@ class _Sizes:
         seconds = (products + places) * self._column_seconds(kept) + flops / _BLOCK_FLOPS
         return max(memory, self.jacobian()[0]), seconds / self.ranks
 
+    @cached_property
     def _smoother(self) -> tuple[float, float]:
-        """Return the values that it holds, and the seconds of a pass summed over the ranks."""
+        """The values that it holds, and the seconds of a pass summed over the ranks."""
         schedule, wanted = schedule_of(self.setup), self.settings.uncertainty
         ranks, sizes = np.zeros((2, 3 * schedule.steps))
         counts = np.bincount(schedule.of_values, minlength=len(ranks))
@@ -242,7 +242,7 @@ class _Sizes:
             self.ranks
             * self.setup.prior.basis.shape[1]
             * self.cells
-            * np.clip(wanted.samples, 1, 16)
+            * np.clip(wanted.samples, 1, SAMPLES_A_PASS)
         )
         flops = counts @ (sizes * (10 * ranks + self.kernel_flops / self.parameters))
         flops += self.ranks * (np.sum(ranks**3.0) + 5 * np.sum(counts**3.0))

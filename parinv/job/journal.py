@@ -18,6 +18,7 @@ from parinv.job.inversion import Setup
 from parinv.job.load import stated_keys
 from parinv.output.tables import write_json
 from parinv.transport.model.engine import MODEL_VERSION
+from parinv.transport.settings import NOT_DECISIVE
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ FORMAT_VERSION = 1
 _DECIDE_THE_PROBLEM = ("period", "grid", "observations", "inputs", "prior", "transport", "twin")
 _DO_NOT = {
     "period": ("spin_up_years", "spin_down_years"),
-    "transport": ("store", "verify", "verify_years", "tolerance_ppm"),
+    "transport": NOT_DECISIVE,
 }
 
 

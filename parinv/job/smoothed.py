@@ -12,7 +12,7 @@ from parinv.arrays import Floats
 from parinv.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.job.analysis import Analysis, ProblemSource
 from parinv.job.inversion import Setup
-from parinv.job.smoothing import Smoothing, Wanted
+from parinv.job.smoothing import SAMPLES_A_PASS, Smoothing, Wanted
 from parinv.output.sigma import write_sigma
 from parinv.posterior.budgets import BudgetSet
 from parinv.posterior.covariance import Covariance
@@ -20,8 +20,6 @@ from parinv.posterior.map_view import MapView
 from parinv.posterior.variance_maps import Estimator
 from parinv.solvers.problem import Problem
 from parinv.solvers.smoother.tally import Tally
-
-_SAMPLES_A_PASS = 16
 
 
 def analysis_of(
@@ -97,8 +95,8 @@ class Smoothed(Analysis):
         lag costs."""
         problem, settings = self._problem, self.setup.job.settings.uncertainty
         rows, fitted = problem.response.transport.rows, problem.weights > 0
-        for first in range(0, settings.samples, _SAMPLES_A_PASS):
-            numbers = range(settings.samples)[first : first + _SAMPLES_A_PASS]
+        for first in range(0, settings.samples, SAMPLES_A_PASS):
+            numbers = range(settings.samples)[first : first + SAMPLES_A_PASS]
             draws = np.array([self.setup.prior.draw(settings.seed, 2, each) for each in numbers])
             values = problem.response.apply(draws)
             for number, row in zip(numbers, values, strict=True):

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 Wanted = tuple[Functionals, int]
 """Functionals, and the number of them up to which their whole covariance is kept."""
+SAMPLES_A_PASS = 16
 _STILL_WEIGHED_DAYS = 11
 """A later value changes the weights of those this near."""
 
@@ -64,7 +65,8 @@ def smoothing_for(setup: Setup, folder: Path | None = None) -> "Smoothing | None
     if earlier and folder and setup.communicator.broadcast(earlier.resolve() == folder.resolve()):
         problem = f"{folder}: solver.continue_from is this folder. Choose another with --out."
         raise setup.communicator.everywhere(InputError(problem))
-    smoothing, schedule = Smoothing(setup, earlier), schedule_of(setup)
+    smoothing = Smoothing(setup, earlier)
+    schedule = smoothing.schedule
     for gap in np.flatnonzero(np.diff(schedule.fitted, prepend=-1) > schedule.lag)[:1]:
         log.warning(
             "No value is fitted for solver.lag steps or more before %s. The smoother takes the "
@@ -79,10 +81,10 @@ class Smoothing:
 
     def __init__(self, setup: Setup, continue_from: Path | None = None) -> None:
         self._setup, self._communicator = setup, setup.communicator
-        self._strands, self._schedule = list(strands_of(setup.prior)), schedule_of(setup)
+        self._strands, self.schedule = list(strands_of(setup.prior)), schedule_of(setup)
         self._fitted = np.flatnonzero(setup.inputs.observations.role == "fit")
-        self._communicator.together(lambda: refuse_unseen(self._strands, self._schedule))
-        self._past = Past(setup, self._strands, self._schedule)
+        self._communicator.together(lambda: refuse_unseen(self._strands, self.schedule))
+        self._past = Past(setup, self._strands, self.schedule)
         self._state: Path | None = None
         self.earlier = self._communicator.together(
             lambda: Continuation.open(continue_from, self._past) if continue_from else None
@@ -102,14 +104,17 @@ class Smoothing:
         )
         (parameters,), (prior_cost,) = smoother.parameters()
         modelled = problem.response.modelled(parameters)
-        history = []
+        history, maps = [], dict[int, Floats]()
         for number, (values, at) in enumerate(
             [(0 * modelled, 0 * parameters), (modelled, parameters)]
         ):
             misfit = problem.weights * (problem.mismatch - values)
             cost = self._communicator.dot(misfit, misfit) / 2 + number * float(prior_cost)
-            history.append({"iteration": number, "cost": cost, **(follow(at)[0] if follow else {})})
-        maps = {0: follow(0 * parameters)[1]} if follow else {}
+            history.append({"iteration": number, "cost": cost})
+            if follow:
+                followed, mapped = follow(at)
+                history[-1] |= followed
+                maps.setdefault(0, mapped)
         point = Point(parameters, modelled, cost, np.zeros(0), np.nan)
         return Solution(None, point, None, history, (), maps)
 
@@ -167,7 +172,7 @@ class Smoothing:
         arrays = [self._communicator.join(problem.weights > 0), *more]
         for functionals, _ in wanted:
             arrays += [functionals.days.data, functionals.days.indices, *functionals.identity]
-        schedule = self._schedule
+        schedule = self.schedule
         return fingerprint(
             [problem.mu, schedule.lag, schedule.correction], [schedule.cuts, *arrays]
         )
@@ -186,7 +191,7 @@ class Smoothing:
         own = checkpoints.within(f"smoother-{self._key(problem, wanted, kind)[:12]}")
 
         def fresh() -> Smoother:
-            return Smoother(problem, self._strands, self._schedule, mismatch, wanted)
+            return Smoother(problem, self._strands, self.schedule, mismatch, wanted)
 
         def restored(load: Callable[[Callable[[Any], bool]], bool | None]) -> Smoother | None:
             found = fresh()
@@ -206,7 +211,7 @@ class Smoothing:
                 )
         smoother = smoother or fresh()
         if smoother.step:
-            log.info("Resuming the smoother at step %d of %d", smoother.step, self._schedule.steps)
+            log.info("Resuming the smoother at step %d of %d", smoother.step, self.schedule.steps)
         boundary = max(start, self._boundary()) if main else -1
         past = self._past.arrays(problem, boundary) if main else {}
 
@@ -233,5 +238,5 @@ class Smoothing:
         last = self._setup.job.period.elapsed(
             self._setup.inputs.observations.time[self._fitted]
         ).max()
-        cuts = self._schedule.cuts[:-1]
+        cuts = self.schedule.cuts[:-1]
         return max(0, int(np.searchsorted(cuts, last - _STILL_WEIGHED_DAYS, "right")) - 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 from parinv.arrays import Floats
 from parinv.compiled import kernel
@@ -36,6 +36,8 @@ class Autoregression:
         """The steps after which the correlation stays below 0.1."""
         if not self.b:
             return float(np.log(0.1) / np.log(abs(self.a))) if self.a else 0.0
+        from scipy import signal  # It is slow to load, and few jobs get here.
+
         recursion = np.r_[1, -self.a, np.zeros(ORDER - 2), -self.b]
         known = self.covariances / self.covariances[0]
         state, found = signal.lfiltic([1], recursion, known[:0:-1]), 0

@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 from parinv.settings import Settings, Strings
 
 _FOR_ANY_KIND = ("store", "verify", "verify_years")
+NOT_DECISIVE = (*_FOR_ANY_KIND, "tolerance_ppm")
+"""Runs that differ only in these keys solve the same problem."""
 
 
 class PluginSettings(Settings):

@@ -51,8 +51,7 @@ class Cyclostationary(Carrier):
         )
         assert isinstance(model, FullModel)
         self._model, self._repeated = model, run.calendar_months()
-        months = period.calendar_months()
-        self._mean_year = sparse.csr_array(sparse.diags_array(1 / months.sum(axis=0)) @ months.T)
+        self._mean_year = period.mean_year()
         elapsed = SECONDS_PER_DAY * run.elapsed(time)
         self._growth = PPM_PER_MOL * np.r_[-elapsed, SECONDS_PER_YEAR]
 

@@ -85,7 +85,7 @@ def _coarse_part(space: DataSpace) -> tuple[float, Callable[[Floats], Floats]]:
     def whiten(block: Floats) -> Floats:
         seen, result = np.zeros((len(block), len(roots))), block.copy()
         for part in parts:
-            seen += (block * scales)[:, part] @ responses[part]
+            seen += (block[:, part] * scales[part]) @ responses[part]
         mix = communicator.sum(seen) @ vectors / (roots * (1 + roots)) @ vectors.T
         for part in parts:
             result[:, part] -= scales[part] * (mix @ responses[part].T)

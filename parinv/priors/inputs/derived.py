@@ -1,15 +1,12 @@
 """An input's mean or mean seasonal cycle, which serves any period."""
 
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
-
-from scipy import sparse
 
 from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.geometry.constants import PGC_PER_MOL, SECONDS_PER_YEAR
-from parinv.geometry.period import Period
+from parinv.geometry.period import ANY_YEAR, Period
 from parinv.geometry.regions import Box
 from parinv.geometry.zones import Cells
 from parinv.priors.inputs.settings import InputSettings
@@ -27,7 +24,7 @@ class Climatology:
         return FluxSeries.of(period.calendar_months(), self.maps)
 
     def whole_years(self) -> Period:
-        return Period(date(2001, 1, 1), date(2002, 1, 1))
+        return ANY_YEAR
 
 
 def derived(source: FluxSource, settings: InputSettings, grid: Cells) -> FluxSource:
@@ -35,9 +32,8 @@ def derived(source: FluxSource, settings: InputSettings, grid: Cells) -> FluxSou
     if settings.average is None:
         return source
     span = source.whole_years()
-    months = span.calendar_months()
-    days = months.sum(axis=0)
-    maps = source.on(span).project(sparse.diags_array(1 / days) @ months.T)
+    days = span.calendar_months().sum(axis=0)
+    maps = source.on(span).project(span.mean_year())
     if settings.box is not None:
         maps *= Box(*settings.box).fractions(grid)
     mean = days @ maps / days.sum()

@@ -11,12 +11,10 @@ from scipy import sparse
 from parinv.arrays import Floats, Ints, Sparse, Times
 from parinv.errors import InputError
 from parinv.geometry.constants import PGC_PER_MOL, SECONDS_PER_DAY
-from parinv.geometry.period import Period
+from parinv.geometry.period import ANY_YEAR, Period
 from parinv.priors.inputs.records import VALUES_AT_ONCE, Records
 from parinv.priors.inputs.totals import Totals
 from parinv.priors.series import FluxSeries
-
-_ANY_YEAR = Period(date(2001, 1, 1), date(2002, 1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ class FileFlux:
             longest = max(runs, key=len)
             return _calendar_years(int(longest[0]), int(longest[-1]))
         if axis.repeats:
-            return _ANY_YEAR
+            return ANY_YEAR
         if len(axis.covered_days):
             start, end = axis.covered_days[0].item(), (axis.covered_days[-1] + 1).item()
             if span := Period(start, end).years_within():

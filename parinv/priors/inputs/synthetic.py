@@ -1,7 +1,6 @@
 """Made-up flux fields of realistic size, for the demo and for checking a Jacobian."""
 
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from parinv.arrays import Floats
 from parinv.geometry.constants import PGC_PER_MOL, SECONDS_PER_YEAR
 from parinv.geometry.grid import SURFACE_GRID, Grid
 from parinv.geometry.mesh_cells import MeshCells
-from parinv.geometry.period import Period
+from parinv.geometry.period import ANY_YEAR, Period
 from parinv.geometry.remap import overlap_areas
 from parinv.geometry.surface import land_fraction
 from parinv.priors.filters import waves
@@ -46,7 +45,7 @@ class SyntheticFlux:
         return FluxSeries.of(weights, self.maps)
 
     def whole_years(self) -> Period:
-        return Period(date(2001, 1, 1), date(2002, 1, 1))
+        return ANY_YEAR
 
 
 def synthetic_flux(name: str, grid: Grid | MeshCells, scale: float = 1.0) -> SyntheticFlux:

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import sparse
 from parinv.arrays import Floats, Ints, Times
 from parinv.errors import InputError, suggest
 from parinv.files import find_file
-from parinv.geometry.period import Period, lengths
+from parinv.geometry.period import ANY_YEAR, Period, lengths
 from parinv.geometry.units import FluxUnit, UnnamedSpeciesError, flux_unit
 from parinv.geometry.zones import Zones
 from parinv.priors.inputs.settings import InputSettings
@@ -51,7 +50,7 @@ class TableFlux:
 
     def whole_years(self) -> Period:
         if self.edges is None:
-            return Period(date(2001, 1, 1), date(2002, 1, 1))
+            return ANY_YEAR
         span = Period(*self.edges[[0, -1]].tolist()).years_within()
         if span is None:
             raise InputError(
