@@ -6,15 +6,13 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import TypeAlias, TypeVar
-
-import h5py
 
 from parinv.arrays import Floats
 from parinv.errors import InputError, Interrupted
 from parinv.io import hdf5
+from parinv.io.root_file import RootNode, reading_once
 from parinv.parallel import Communicator
 
 log = logging.getLogger(__name__)
@@ -99,14 +97,17 @@ class Checkpoints:
         self.communicator.gather(None)
         self._pending.since = time.monotonic()
 
-    def load(self, name: str, read: Callable[[h5py.File], T]) -> T | None:
-        """Return what `read` makes of the newest state that every rank can read, if any."""
+    def load(self, name: str, read: Callable[[RootNode], T]) -> T | None:
+        """Return what `read` makes of the newest state that is not damaged, if any.
+
+        Only rank 0 opens the file, so `read` must ask for the same things on every rank.
+        """
         if self.folder is None:
             return None
         paths = self._paths(self.prefix + name)
         for path in self.communicator.on_root(lambda: list(filter(Path.exists, paths))):
             try:
-                return self.communicator.together(partial(self._read, path, read))
+                return self._read(path, read)
             except InputError as error:
                 log.warning("%s", error)
                 if self.communicator.is_root:
@@ -138,9 +139,9 @@ class Checkpoints:
             with suppress(OSError):
                 self.folder.parent.rmdir()
 
-    def _read(self, path: Path, read: Callable[[h5py.File], T]) -> T:
+    def _read(self, path: Path, read: Callable[[RootNode], T]) -> T:
         cure = "Going back to the checkpoint before it."
-        with hdf5.reading(path, FORMAT_VERSION, cure) as file:
+        with reading_once(path, FORMAT_VERSION, cure, self.communicator) as file:
             if file.attrs["key"] != self.key:
                 raise InputError(f"{path}: it was made from other inputs. {cure}")
             return read(file)

@@ -13,10 +13,9 @@ import numpy as np
 from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.io.files import whole_file
-from parinv.parallel import Communicator, IndexRanges
+from parinv.parallel import Communicator, IndexRanges, Windows
 
 _CHUNK_BYTES = 1 << 18
-_SENT_VALUES = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,18 +68,24 @@ def creating(path: Path, version: int, attributes: Mapping[str, Any]) -> Iterato
 
 
 @contextmanager
-def reading(path: Path, version: int, cure: str) -> Iterator[h5py.File]:
-    """Open a file of at most this version. Damage found in the block becomes an InputError."""
+def naming_damage(path: Path, cure: str) -> Iterator[None]:
+    """Turn what h5py raises for a damaged file into an InputError."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            if file.attrs["format_version"] > version:
-                raise InputError(
-                    f"{path}: format version {file.attrs['format_version']} is newer than this "
-                    f"parinv reads ({version}). Upgrade parinv."
-                )
-            yield file
+        yield
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"{path}: cannot be read ({error}). {cure}") from None
+
+
+@contextmanager
+def reading(path: Path, version: int, cure: str) -> Iterator[h5py.File]:
+    """Open a file of at most this version. Damage found in the block becomes an InputError."""
+    with naming_damage(path, cure), h5py.File(path, "r", locking=False) as file:
+        if file.attrs["format_version"] > version:
+            raise InputError(
+                f"{path}: format version {file.attrs['format_version']} is newer than this "
+                f"parinv reads ({version}). Upgrade parinv."
+            )
+        yield file
 
 
 def put(file: h5py.File, name: str, values: Floats, squeeze: bool = False) -> None:
@@ -101,7 +106,10 @@ def save(
     arrays: Mapping[str, Floats | Shared],
     communicator: Communicator,
 ) -> None:
-    """Write plain arrays from rank 0, and shared ones a piece at a time. Collective."""
+    """Write plain arrays from rank 0, and shared ones through it. Collective.
+
+    A checksummed chunk is read and written whole for any change, so each is put together first.
+    """
     with ExitStack() as stack:
         root = communicator.is_root
         file: Any = stack.enter_context(creating(path, version, attributes)) if root else None
@@ -113,20 +121,28 @@ def save(
             count, length = len(array.values), array.ranges.length
             if root:
                 chunks = (1, min(length, _CHUNK_BYTES // 8)) if count and length else None
-                file.create_dataset(
+                dataset = file.create_dataset(
                     name, (count, length), "f8", chunks=chunks, fletcher32=bool(chunks)
                 )
-            step = max(1, _SENT_VALUES * communicator.size // max(length, 1))
-            for first in range(0, count, step):
-                piece = (array.ranges, np.asarray(array.values[first : first + step]))
-                for ranges, values in communicator.to_root(piece):
-                    for own, place in ranges.pairs():
-                        file[name][first : first + step, place] = values[:, own]
+            windows = Windows(count, array.ranges, communicator)
+            for rows, columns, values in windows.gathered(array.values):
+                dataset[rows, columns] = values
 
 
-def own_part(dataset: h5py.Dataset, ranges: IndexRanges) -> Floats:
-    """Return this rank's part of an array that was saved as `Shared`."""
+def shared_rows(dataset: h5py.Dataset, ranges: IndexRanges) -> int:
+    """Return the rows of an array that was saved as `Shared`, which must have that length."""
     if dataset.shape[1] != ranges.length:
         raise OSError(f"{dataset.name} has length {dataset.shape[1]}, not {ranges.length}")
-    parts = [dataset[:, place] for _, place in ranges.pairs()]
-    return np.hstack([np.zeros((len(dataset), 0)), *parts])
+    return len(dataset)
+
+
+def own_part(dataset: Any, ranges: IndexRanges) -> Floats:
+    """Return this rank's part of such an array.
+
+    In a file of `reading_once` this is collective. In another, each rank reads all the chunks that
+    it has any part of.
+    """
+    if not isinstance(dataset, h5py.Dataset):
+        return dataset.own_part(ranges)
+    empty = np.zeros((shared_rows(dataset, ranges), 0))
+    return np.hstack([empty, *(dataset[:, place] for _, place in ranges.pairs())])

@@ -10,6 +10,7 @@ from parinv.errors import InputError
 from parinv.geometry.flux_domain import FluxDomain
 from parinv.geometry.period import Period
 from parinv.io import hdf5
+from parinv.io.root_file import reading_once
 from parinv.observations import Observations
 from parinv.posterior.budgets import watched_budgets
 from parinv.priors.flux_model import FluxModel
@@ -53,7 +54,7 @@ class PosteriorFile:
         Raises InputError if any input has changed.
         """
         communicator = self.prior.communicator
-        parameters, observations, expected = communicator.together(lambda: self._read(given))
+        parameters, observations, expected = self._read(given)
         if not np.allclose(self._test_budgets(parameters["posterior"]), expected, atol=1e-7):
             problem = f"{self.path}: the job in summary.json no longer gives this run's flux."
             raise communicator.everywhere(InputError(f"{problem} {_CURE}"))
@@ -69,7 +70,7 @@ class PosteriorFile:
         return self.prior.communicator.on_root(read)
 
     def _read(self, given: Observations) -> tuple[dict[str, Floats], Observations, Floats]:
-        with hdf5.reading(self.path, FORMAT_VERSION, _CURE) as file:
+        with reading_once(self.path, FORMAT_VERSION, _CURE, self.prior.communicator) as file:
             digests, folder = set(file["inputs"][()].astype(str)), self.folder
             for source in (path for path, digest in self.digests.items() if digest not in digests):
                 raise InputError(f"{source}: it is not as it was for the run in {folder}. {_CURE}")

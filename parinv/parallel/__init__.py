@@ -12,6 +12,7 @@ from parinv.parallel.resources import (
     working,
 )
 from parinv.parallel.scan import Scan
+from parinv.parallel.windows import Windows
 
 __all__ = [
     "Communicator",
@@ -20,6 +21,7 @@ __all__ = [
     "Node",
     "Partition",
     "Scan",
+    "Windows",
     "loaded_mpi_libraries",
     "mpi_library",
     "node_memory",

@@ -121,11 +121,12 @@ class Recorder:
         def read(file: Any) -> tuple[Any, ...]:
             names = [name.decode() for name in file["columns"]]
             rows = [dict(zip(names, row.tolist(), strict=True)) for row in file["rows"][()]]
-            own = self._follow is not None and self._communicator.is_root
-            maps = dict(zip(file["mapped"][()].tolist(), file["maps"], strict=True)) if own else {}
+            maps = {}
+            if self._follow is not None:
+                maps = dict(zip(file["mapped"][()].tolist(), file["maps"], strict=True))
             return (
                 rows,
-                maps,
+                maps if self._communicator.is_root else {},
                 *(hdf5.own_part(file[name], ranges) for name in ("position", "steps", "products")),
             )
 

@@ -15,6 +15,7 @@ from parinv.errors import InputError
 from parinv.io import hdf5
 from parinv.io.checkpoints import FORMAT_VERSION, Arrays
 from parinv.io.files import whole_file
+from parinv.io.root_file import reading_once
 from parinv.observations import Observations
 from parinv.priors.elements import ElementSeries
 from parinv.solvers.problem import Problem
@@ -132,12 +133,9 @@ class Continuation:
 
     def load(self, take: Callable[[Any], bool]) -> bool:
         """Collective."""
-
-        def read() -> bool:
-            with hdf5.reading(self.path, FORMAT_VERSION, _CURE) as file:
-                return take(file)
-
-        return self.past.outline.prior.communicator.together(read)
+        communicator = self.past.outline.prior.communicator
+        with reading_once(self.path, FORMAT_VERSION, _CURE, communicator) as file:
+            return take(file)
 
     def _changed(self, how: str) -> InputError:
         day = self.past.outline.period.edges[self.past.schedule.cuts[self.step]]

@@ -176,7 +176,7 @@ class KalmanSmoother:
     def restore(self, file: Any) -> bool:
         """Take up `arrays`, perhaps of a shorter period, if they serve all the functionals.
 
-        If they do not, this smoother is spoilt. It does not communicate; call `refresh` next.
+        If they do not, this smoother is spoilt. Call `refresh` next. Collective.
         """
         self.step = int(file["step"][()])
         done = (each.days.stop for each, step in self._finished.items() if step < self.step)

@@ -12,6 +12,7 @@ from parinv.errors import InputError
 from parinv.io import hdf5
 from parinv.io.checkpoints import Arrays
 from parinv.io.progress import Progress
+from parinv.io.root_file import reading_once
 from parinv.priors.maps import FluxMaps
 from parinv.solvers.posterior import VarianceMaps, as_sigmas
 from parinv.solvers.settings import UncertaintySettings
@@ -80,7 +81,7 @@ class Estimator(ABC):
         )
 
         def read_kept() -> Sums:
-            with hdf5.reading(kept, FORMAT_VERSION, cure) as file:
+            with reading_once(kept, FORMAT_VERSION, cure, communicator) as file:
                 for key, value in settings.probe_keys().items():
                     if (made := file.attrs[key]) != value:
                         raise InputError(
@@ -90,7 +91,7 @@ class Estimator(ABC):
 
         saved = [self.space.checkpoints.load("maps", self.read)]
         if communicator.on_root(kept.exists):
-            saved.append(communicator.together(read_kept))
+            saved.append(read_kept())
         if found := [sums for sums in saved if sums is not None]:
             furthest = max(found, key=lambda sums: sums.counts)
             self.maps, self.vectors, self.scalars, (self.probes, self.exact, self.batch) = furthest
