@@ -65,12 +65,14 @@ def load(context: Any, job: Path, data: Path | None, overrides: list[str] | None
 @contextmanager
 def all_ranks() -> Iterator["Communicator"]:
     """Start MPI. Only rank 0 speaks, and the others wait for it before they end in an error."""
+    from parinv.io.progress import Heartbeat
     from parinv.parallel import world
 
     communicator = world()
     show_log(communicator.is_root)
     try:
-        yield communicator
+        with Heartbeat("parinv", communicator):
+            yield communicator
     except ParinvError as error:
         if communicator.is_root:
             word = "stopped" if isinstance(error, Interrupted) else "error"

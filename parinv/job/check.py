@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from parinv.io.progress import Heartbeat
 from parinv.job.earlier_run import earlier_run
 from parinv.job.ensemble import check_members
 from parinv.job.load import Job
@@ -35,7 +36,12 @@ def check(job: Job, *, ranks: int = 1, nodes: int = 1) -> Preview:
     Raises InputError too if the job cannot fit in `nodes` like this machine, or like
     `run.node_memory_gb` says.
     """
-    setup, ranks = Setup(job, Communicator()), max(ranks, nodes)
+    with Heartbeat("check", Communicator()):
+        return _preview(job, max(ranks, nodes), nodes)
+
+
+def _preview(job: Job, ranks: int, nodes: int) -> Preview:
+    setup = Setup(job, Communicator())
     setup.solver.prepare(earlier_run(job))
     if job.settings.tune.parameters or job.settings.tune.models:
         for each in models_of(job, (), job.path.parent).values():

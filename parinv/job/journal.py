@@ -12,6 +12,7 @@ from typing import Any
 from parinv.errors import Interrupted, ParinvError
 from parinv.io.checkpoints import Checkpoints
 from parinv.io.files import fingerprint
+from parinv.io.progress import Heartbeat
 from parinv.io.tables import write_json
 from parinv.job.control import write_status
 from parinv.job.folder import result_sizes
@@ -111,12 +112,13 @@ class Journal:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Time a stage, adding to earlier launches' time, and show it in status.json."""
+        """Time a stage, adding to earlier launches' time. The log and status.json show it."""
         self.checkpoints.tick()
         self._stage, self._started = name, time.perf_counter()
         self.report("running")
-        yield
-        spent = max(self._communicator.gather(time.perf_counter() - self._started))
+        with Heartbeat(name, self._communicator):
+            yield
+            spent = max(self._communicator.gather(time.perf_counter() - self._started))
         self.seconds[name] = round(self.seconds.get(name, 0) + spent, 3)
         self._started = time.perf_counter()
         log.info("Finished %s in %.1f s", name, spent)

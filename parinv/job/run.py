@@ -11,6 +11,7 @@ from parinv.errors import InputError, suggest
 from parinv.io.checkpoints import Checkpoints
 from parinv.io.files import PathLike, make_writable
 from parinv.io.locks import holding
+from parinv.io.progress import Heartbeat
 from parinv.io.tables import write_json
 from parinv.io.versions import library_versions
 from parinv.job import folder as folders
@@ -78,8 +79,9 @@ def run_prepared(
 
     with working(communicator) as node, StopRequest.listening(folder, communicator) as stopping:
         communicator.on_root(admit)
-        setup = prepare()
-        setup.job_budgets()
+        with Heartbeat("inputs", communicator):
+            setup = prepare()
+            setup.job_budgets()
         setup.solver.prepare(communicator.on_root(lambda: earlier_run(job, folder)))
         software = library_versions() | communicator.together(
             lambda: setup.solver.versions(communicator)
