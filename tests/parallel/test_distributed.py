@@ -1,5 +1,7 @@
 """Each rank compares the distributed result with one that it computes alone."""
 
+from functools import partial
+
 import cases
 import extensions
 import netCDF4
@@ -18,6 +20,8 @@ from imported_cases import (
 from scipy import sparse
 
 import parinv
+from parinv.io.checkpoints import NO_CHECKPOINTS
+from parinv.job.setup import Setup
 from parinv.parallel import Communicator, Exchange, Partition, Scan
 from parinv.solvers.petsc import petsc_installed
 from parinv.transport.online.operator import OnlineTransport
@@ -250,3 +254,20 @@ def test_a_plug_in_that_fails_during_the_solve_is_one_error_on_all_ranks(ranks, 
     ranks.on_root(lambda: (shared_folder / "model.py").write_text(failing))
     with pytest.raises(parinv.InputError, match="failed in forward"):
         parinv.run(job, shared_folder / "run")
+
+
+def test_a_short_run_of_the_full_model_sends_nothing_at_its_steps(
+    ranks, shared_folder, monkeypatch
+):
+    path = ranks.on_root(lambda: parinv.init_demo(shared_folder))
+    job, found, trades = parinv.load_job(path, overrides=cases.SMALL), [], []
+    monkeypatch.setattr("parinv.transport.online.domain.FEWEST_CELLS", 8)
+    trade = Communicator.trade
+    monkeypatch.setattr(Communicator, "trade", lambda *given: trades.append(1) or trade(*given))
+    for communicator in (SERIAL, ranks):
+        setup = Setup(job, communicator)
+        trades.clear()
+        flux = partial(lambda prior, full: prior.mean(full.time, full.space)[None], setup.prior)
+        found.append(setup.backend.run(flux, NO_CHECKPOINTS))
+    assert len(trades) < 10 < job.period.days
+    np.testing.assert_allclose(*found, rtol=1e-12)

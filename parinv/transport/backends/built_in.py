@@ -79,7 +79,7 @@ class BuiltIn(FullModel):
         ends = np.maximum.reduceat(self.samples.end[mix.indices], mix.indptr[:-1])
         wanted = max(365.25 * self.settings.verify_years, ends.min())
         days = int(np.ceil(min(wanted, self.spec.period.days)))
-        full = self.full(False).run(flux, checkpoints.within(str(days)), range(days))
+        full = self.shown(self.once(False, days), flux, checkpoints.within(str(days)), days)
         error = error_of((added - mix @ full)[ends <= days])
         self.report(error, f"the posterior flux up to {self.spec.period.edges[days]}")
         return error

@@ -64,7 +64,7 @@ class Cyclostationary(TransportBackend):
         return self._cycle(transport), record
 
     def run(self, flux: Flux, checkpoints: Checkpoints, limited: bool | None = None) -> Floats:
-        full = self._cycle(self._model.full(False))
+        full = self._cycle(self._model.once(False))
         return self.communicator.join(full.apply(flux(full))[0])
 
     def resources(self, ranks: int, knots: int) -> TransportResources:

@@ -5,6 +5,7 @@ import numpy as np
 from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
+from parinv.io.progress import Progress
 from parinv.parallel import Communicator
 from parinv.transport.backends.base import Flux, TransportBackend, TransportInputs
 from parinv.transport.backends.samples import samples_of
@@ -24,6 +25,9 @@ from parinv.transport.warm_up import compile_kernels
 _POINT_SECONDS = {False: 9e-9, True: 15e-9}  # for each step, without and with the limiter
 _STEP_SECONDS = 30e-6  # Python's and MPI's share of a step
 REGIME_SECONDS = 0.35e-6  # for each point, to make the flows or the step of new winds
+_SHORT_SECONDS = 10.0
+"""A single run that one core does in this time is not split. Its steps are so short that ranks
+would gain little, and lose much if any of them shared its core."""
 _STORM_REPEATS = 2.0  # how often six-hourly weather divides a step, on average
 
 
@@ -66,14 +70,26 @@ class FullModel(TransportBackend):
             f"{model.winds.label}{mixing}"
         )
 
-    def full(self, limited: bool) -> OnlineTransport:
+    def full(self, limited: bool, whole: bool = False) -> OnlineTransport:
         self.communicator.on_root(compile_kernels)
-        return OnlineTransport.of(self.model, self.samples, self.grid, self.communicator, limited)
+        given = self.model, self.samples, self.grid, self.communicator
+        return OnlineTransport.of(*given, limited, whole)
+
+    def once(self, limited: bool, days: int | None = None) -> OnlineTransport:
+        """Return the model for a single run of so many days, by default all."""
+        share = (days or self.spec.period.days) / self.spec.period.days
+        short = share * self.run_cost(1, limited)[1] <= _SHORT_SECONDS
+        # A job on line may have more values than one rank should sample.
+        return self.full(limited, whole=short and not self.settings.online)
 
     def run(self, flux: Flux, checkpoints: Checkpoints, limited: bool | None = None) -> Floats:
-        return self.full(self.settings.limiter if limited is None else limited).run(
-            flux, checkpoints
-        )
+        full = self.once(self.settings.limiter if limited is None else limited)
+        return self.shown(full, flux, checkpoints, self.spec.period.days)
+
+    def shown(self, full: OnlineTransport, flux: Flux, saved: Checkpoints, days: int) -> Floats:
+        """Run the first `days`, with their progress shown."""
+        with Progress("Full model", days, self.communicator) as progress:
+            return full.run(flux, saved, range(days), progress.advance)
 
     def baseline(self, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Floats:
         """Fixed terms' daily cycles sum to nothing each day, and take one run of the model."""
@@ -88,7 +104,7 @@ class FullModel(TransportBackend):
                     lambda: np.sum([part.project(full.time, full.space) for part in parts], axis=0)
                 )[None]
 
-            self._cycles = self.full(False).by_step().run(flux, checkpoints)
+            self._cycles = self.shown(self.once(False).by_step(), flux, checkpoints, period.days)
         return super().baseline() + (0 if self._cycles is None else self._cycles)
 
     def run_cost(self, ranks: int, limited: bool, directions: int = 1) -> tuple[float, float]:

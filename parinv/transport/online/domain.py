@@ -35,9 +35,10 @@ class Domain:
     communicator: Communicator
 
     @classmethod
-    def of(cls, mesh: Mesh, communicator: Communicator) -> "Domain":
+    def of(cls, mesh: Mesh, communicator: Communicator, whole: bool = False) -> "Domain":
+        """With `whole`, rank 0 has all the cells, and steps need no messages."""
         order, neighbours = compact_order(mesh.centres), mesh.neighbours()
-        working = min(communicator.size, max(1, mesh.size // FEWEST_CELLS))
+        working = 1 if whole else min(communicator.size, max(1, mesh.size // FEWEST_CELLS))
         edges = np.arange(communicator.size + 1).clip(max=working) * mesh.size // working
         split, place = Partition(edges, communicator.rank), np.argsort(order)
         own = order[split.slice]

@@ -66,8 +66,10 @@ class OnlineTransport:
         grid: FluxMap,
         communicator: Communicator,
         limited: bool = False,
+        whole: bool = False,
     ) -> "OnlineTransport":
-        runner = Runner(model, samples, communicator)
+        """With `whole`, rank 0 makes all the steps, and the others only form the flux."""
+        runner = Runner(model, samples, communicator, whole)
         days = sparse.eye_array(model.period.days, format="csr")
         space = areas_in(model.atmosphere.mesh, grid)[runner.domain.order]
         return cls(runner, space, SECONDS_PER_DAY * days, days, limited)

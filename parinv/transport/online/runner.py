@@ -48,10 +48,16 @@ class Runner:
     Making one, and every method, is collective.
     """
 
-    def __init__(self, model: TransportModel, samples: Samples, communicator: Communicator) -> None:
+    def __init__(
+        self,
+        model: TransportModel,
+        samples: Samples,
+        communicator: Communicator,
+        whole: bool = False,
+    ) -> None:
         atmosphere = model.atmosphere
         self.model, self.count, self.communicator = model, len(samples), communicator
-        self.domain = domain = Domain.of(atmosphere.mesh, communicator)
+        self.domain = domain = Domain.of(atmosphere.mesh, communicator, whole)
         builder = FlowBuilder(model, domain)
         self._tables = domain.sloped, domain.sides, builder.gradient
         own = np.arange(len(domain.own))
