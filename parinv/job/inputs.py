@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 from parinv.arrays import Mask
 from parinv.errors import InputError, suggest
@@ -84,18 +86,38 @@ def load_inputs(
     ranks = communicator or Communicator()
     transport = open_transport(job.transport, ranks)
     twin = open_transport(job.twin_transport, ranks) if job.twin_transport else None
-    return ranks.on_root(lambda: _loaded(job, list(names), as_flux, transport, twin))
+    flux = _open_flux(job, list(names), as_flux, ranks)
+    return ranks.on_root(lambda: _loaded(job, *flux, transport, twin))
+
+
+def _open_flux(
+    job: Job, names: list[str], as_flux: bool, ranks: Communicator
+) -> tuple[dict[str, FluxSource], RegionCatalogue | None, dict[Path, str]]:
+    """Return the flux inputs, the regions that the prior needs, and the digests of their files.
+
+    The ranks share out the inputs, and then the files.
+    """
+    regions = ranks.on_root(lambda: open_regions(job, names))
+    sources = ranks.each_once(
+        [partial(_open_source, job, name, regions, as_flux) for name in names]
+    )
+    files = [
+        *ranks.together(lambda: job.grid.files),
+        *(path for source in sources for path in source.files),
+    ]
+    files = list(dict.fromkeys([*files, *region_files(job, names, regions)]))
+    digests = ranks.each_once([partial(file_digest, path) for path in files])
+    return dict(zip(names, sources, strict=True)), regions, dict(zip(files, digests, strict=True))
 
 
 def _loaded(
     job: Job,
-    names: list[str],
-    as_flux: bool,
+    sources: dict[str, FluxSource],
+    regions: RegionCatalogue | None,
+    flux_digests: dict[Path, str],
     transport: Winds | Catalogue | PluginSource,
     twin: Winds | Catalogue | PluginSource | None,
 ) -> Inputs:
-    regions = open_regions(job, names)
-    sources = {name: _open_source(job, name, regions, as_flux) for name in names}
     inflow = None
     if (boundary := job.settings.observations.boundary) and isinstance(transport, Catalogue):
         inflow = Inflow.of(transport, boundary, job.period, job.base)
@@ -123,10 +145,7 @@ def _loaded(
         rows = Matching(job.transport, inflow.catalogue, loaded.observations).shares
         loaded = replace(loaded, observations=inflow.given_to(loaded.observations, rows))
         files += inflow.files
-    files += job.grid.files
-    files += [path for source in sources.values() for path in source.files]
-    files += region_files(job, names, regions)
-    digests = {path: file_digest(path) for path in dict.fromkeys(files)}
+    digests = {path: file_digest(path) for path in dict.fromkeys(files)} | flux_digests
     observations, averaged = loaded.observations, None
     if cyclic:
         observations = seasonal_cycle(observations, job.period, chosen.measurement_sigma)

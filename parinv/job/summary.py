@@ -1,6 +1,7 @@
 """What a run says of itself, in its log and in summary.json."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,17 +37,8 @@ def describe_setup(setup: Setup) -> list[str]:
         lines.append(f"Twin experiment: the values are synthetic, from a flux {truth}")
         if setup.twin_backend is not setup.backend:
             lines.append(f"They are made with other transport: {setup.twin_backend.describe()}")
-    lines += setup.communicator.on_root(
-        lambda: [
-            f"Input {name}: {source.label}: "
-            + (
-                "a covariate"
-                if job.settings.inputs[name].covariate
-                else describe_total(source, job.period, job.grid.areas)
-            )
-            + "".join(f"\n  {note}" for note in describe_reading(source, job.period))
-            for name, source in setup.inputs.sources.items()
-        ]
+    lines += setup.communicator.each_once(
+        [partial(_describe_input, setup, name) for name in setup.inputs.sources]
     )
     totals = setup.fixed_flux().totals
     if means := ", ".join(f"{name} {total:.3g}" for name, total in totals.items()):
@@ -65,6 +57,15 @@ def describe_setup(setup: Setup) -> list[str]:
         f"Transport: {setup.backend.describe()}",
         f"Solver: {job.settings.solver.method} by {setup.solver.describe()}",
     ]
+
+
+def _describe_input(setup: Setup, name: str) -> str:
+    job, source = setup.job, setup.inputs.sources[name]
+    total = "a covariate"
+    if not job.settings.inputs[name].covariate:
+        total = describe_total(source, job.period, job.grid.areas)
+    notes = "".join(f"\n  {note}" for note in describe_reading(source, job.period))
+    return f"Input {name}: {source.label}: {total}{notes}"
 
 
 def implausible(setup: Setup) -> list[str]:

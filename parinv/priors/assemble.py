@@ -40,6 +40,7 @@ def assemble(
     builder = communicator.together(
         lambda: Components(settings.components, sources, places, period, communicator)
     )
+    builder.share_patterns()
     groups = []
     for name, component in settings.components.items():
         if component.shape is None:
@@ -54,7 +55,8 @@ def assemble(
                 scale *= factors
             else:
                 patterns = sparse.csr_array(sparse.diags_array(factors) @ patterns)
-        groups.append(replace(group, terms=(replace(term, patterns=scale * patterns),)))
+        patterns = patterns if scale == 1 else scale * patterns
+        groups.append(replace(group, terms=(replace(term, patterns=patterns),)))
     fixed = tuple((settings.components[name].budget, each) for name, each in builder.fixed.items())
     if settings.initial_sigma_ppm:
         patterns = sparse.csr_array(np.full((grid.size, 1), settings.initial_sigma_ppm))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -45,8 +45,19 @@ def _named(name: str) -> Iterator[None]:
         raise InputError(f"prior.components.{name}: {error}") from None
 
 
+def _shaped(shape: Floats, elements: Sparse) -> Sparse:
+    """Return elements in space times a map. Every rank holds them, so their indices are narrow."""
+    if elements.shape[1] == 0:
+        raise InputError("its shape is zero in all of its regions. Choose others.")
+    patterns = sparse.csr_array(sparse.diags_array(shape) @ elements)
+    if patterns.nnz >= 2**31:
+        return patterns
+    narrow = (each.astype(np.int32, copy=False) for each in (patterns.indices, patterns.indptr))
+    return sparse.csr_array((patterns.data, *narrow), shape=patterns.shape)
+
+
 class Components:
-    """Nothing here communicates."""
+    """Only `share_patterns` communicates."""
 
     def __init__(
         self,
@@ -59,10 +70,34 @@ class Components:
         self._settings, self._sources, self._period = settings, sources, period
         self._regions, self._grid, self._communicator = regions, regions.domain, communicator
         self.fixed: dict[str, FluxSeries] = {}
+        self._shared: dict[str, tuple[Floats, Sparse]] = {}
         for name, component in settings.items():
             if component.fixed is not None:
                 with _named(name):
                     self.fixed[name] = fixed_term(component.fixed, sources, period)
+
+    def share_patterns(self) -> None:
+        """Make the patterns of steady shapes, each on one rank, and alike ones once. Collective.
+
+        That spares the other ranks the reading of those shapes' files.
+        """
+        alike: dict[tuple[str, ...], list[str]] = {}
+        for name, each in self._settings.items():
+            if (shape := each.shape) is None or each.space.kind == "gmrf":
+                continue
+            if shape.kind == "flat" or (shape.kind in ("mean", "amplitude") and shape.input):
+                sized = str(each.sigma is not None or each.trend)
+                key = shape.model_dump_json(), each.space.model_dump_json(), each.budget, sized
+                alike.setdefault(key, []).append(name)
+
+        def made(name: str) -> tuple[Floats, Sparse]:
+            with _named(name):
+                shape = self._checked_shape(self._settings[name], None)[0]
+                return shape, self._plain_patterns(self._settings[name], shape)
+
+        found = self._communicator.each_once([partial(made, names[0]) for names in alike.values()])
+        for names, each in zip(alike.values(), found, strict=True):
+            self._shared |= dict.fromkeys(names, each)
 
     def group(self, name: str) -> TermGroup:
         with _named(name):
@@ -76,26 +111,22 @@ class Components:
         return replace(self._regions, budget=settings.budget)
 
     def _group(self, name: str, settings: ComponentSettings, fixed: FluxSeries | None) -> TermGroup:
-        shape, modulation = self._shape(settings, fixed)
-        if not shape.any():
-            raise InputError("its shape is zero everywhere. Give it another, or set it to false.")
+        patterns, modulation, field = None, None, None
+        if name in self._shared:
+            shape, patterns = self._shared.pop(name)
+        else:
+            shape, modulation = self._checked_shape(settings, fixed)
         if settings.space.kind == "gmrf":
             assert settings.shape is not None
             scales, spacing = Scales.of(settings), settings.space.spacing_km
             cells = with_distances(settings.space, self._grid)
             mesh = mesh_for(cells, shape != 0, settings.shape.surface, spacing)
-            elements, field = mesh.means, field_on(mesh, scales.kappa)
+            field = field_on(mesh, scales.kappa)
             if settings.space.tau:
                 shape = shape * scales.sigma / (KILOGRAMS * settings.shape.value)
-        else:
-            regions, field = self.regions(settings), None
-            elements = space_elements(settings.space, self._grid, shape != 0, regions)
-        if elements.shape[1] == 0:
-            raise InputError("its shape is zero in all of its regions. Choose others.")
-        patterns = sparse.csr_array(sparse.diags_array(shape) @ elements)
-        if patterns.nnz < 2**31:  # Every rank holds them.
-            narrow = (each.astype(np.int32) for each in (patterns.indices, patterns.indptr))
-            patterns = sparse.csr_array((patterns.data, *narrow), shape=patterns.shape)
+            patterns = _shaped(shape, mesh.means)
+        elif patterns is None:
+            patterns = self._plain_patterns(settings, shape)
         if settings.time.kind in ("fourier", "long_term", "constant"):
             years = fourier_years(self._period)
             amplitudes = fourier_amplitudes(settings.time, years)
@@ -119,6 +150,18 @@ class Components:
             recursion = Autoregression(settings.time.ar1 or 0.0, settings.time.ar12 or 0.0)
         parts = smoothing, fourier, modulation, steps, correlation, trend, recursion
         return TermGroup((term,), *parts, repeats=settings.time.repeat)
+
+    def _plain_patterns(self, settings: ComponentSettings, shape: Floats) -> Sparse:
+        regions = self.regions(settings)
+        return _shaped(shape, space_elements(settings.space, self._grid, shape != 0, regions))
+
+    def _checked_shape(
+        self, settings: ComponentSettings, fixed: FluxSeries | None
+    ) -> tuple[Floats, FluxSeries | None]:
+        shape, modulation = self._shape(settings, fixed)
+        if not shape.any():
+            raise InputError("its shape is zero everywhere. Give it another, or set it to false.")
+        return shape, modulation
 
     def _trend_labels(
         self, settings: ComponentSettings, active: Mask

@@ -1,6 +1,6 @@
 """A flux file's records as daily means: coverage, extension and scaling to annual totals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -30,6 +30,7 @@ class FileFlux:
     """What was made of the files' sectors, sign and area."""
     corrections: tuple[str, ...] = ()
     """Which of "sign", "area" and "dates" are not as the stored values and stamps have them."""
+    _factors: dict[int, float] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -169,6 +170,11 @@ class FileFlux:
 
     def _factor(self, totals: Totals, year: int) -> float:
         """Return the table's total for a year over the files'."""
+        if year not in self._factors:
+            self._factors[year] = self._ratio(totals, year)
+        return self._factors[year]
+
+    def _ratio(self, totals: Totals, year: int) -> float:
         _, parts = self._parts(_calendar_years(year, year))
         found, wanted = float(parts.sum()), totals.moles[year]
         if wanted == 0:
