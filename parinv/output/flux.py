@@ -1,15 +1,18 @@
 """flux.nc, samples.nc and svd.nc: flux by component."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
-from operator import add
+from functools import cache, reduce
+from operator import add, is_
 from pathlib import Path
 
+import numpy as np
 from scipy import sparse
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Sparse
 from parinv.output.gridded import Frame, Leading, gridded_file
 from parinv.priors.flux_model import FluxModel
+from parinv.priors.series import FluxSeries
 
 
 def write_flux(
@@ -52,14 +55,49 @@ def _described(kind: str, budget: str) -> dict[str, str]:
     }
 
 
+class _Sums:
+    """Adds up fields. For the same fields as last time it gives the same array, at no cost."""
+
+    def __init__(self) -> None:
+        self._parts: list[Floats] = []
+        self._total: Floats = np.zeros(0)
+
+    def of(self, parts: list[Floats]) -> Floats:
+        if len(parts) != len(self._parts) or not all(map(is_, parts, self._parts)):
+            self._parts, self._total = parts, reduce(add, parts)
+        return self._total
+
+
+class _FixedTerm:
+    """One fixed term at a rank's times. A steady flux is read and formed once."""
+
+    def __init__(self, series: FluxSeries, time: Sparse) -> None:
+        self._series, self._time = series, time
+        self._mix = sparse.csr_array(time @ series.weights)
+        self._key: tuple[bytes, ...] = ()
+        self._field: Floats = np.zeros(0)
+
+    def at(self, part: slice) -> Floats:
+        starts = self._mix.indptr[part.start : part.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        arrays = starts - starts[0], self._mix.indices[entries], self._mix.data[entries]
+        if (key := tuple(each.tobytes() for each in arrays)) != self._key:
+            self._key, self._field = key, self._series.project(self._time[part])
+        return self._field
+
+
 class _Flux:
     def __init__(self, frame: Frame, model: FluxModel) -> None:
         self._frame, self._model = frame, model
         self._time = frame.means[frame.split.slice]
-        self._cells = sparse.eye_array(frame.grid.size, format="csr")
-        self._views = {
-            name: model.view(self._time, self._cells, [name]) for name in model.adjustable
+        cells = sparse.eye_array(frame.grid.size, format="csr")
+        self._views = {name: model.view(self._time, cells, [name]) for name in model.adjustable}
+        self._fixed = {
+            series: _FixedTerm(series, self._time)
+            for _, series in (*model.fixed, *(model.true_fixed or ()))
         }
+        self._zeros = cache(lambda times: np.zeros((times, frame.grid.size)))
+        self._sums: dict[tuple[str, str], _Sums] = defaultdict(_Sums)
 
     def fields(self, kinds: Mapping[str, Floats | None]) -> Iterator[dict[str, dict[str, Floats]]]:
         """Return this rank's chunks, by kind and then by budget. With no parameters, the prior's.
@@ -71,18 +109,19 @@ class _Flux:
             for kind, values in kinds.items()
             if values is not None
         }
-        return (self._chunk(part, kinds, knots) for part in self._frame.parts())
+        return (
+            {kind: self._chunk(part, kind, knots.get(kind, {})) for kind in kinds}
+            for part in self._frame.parts()
+        )
 
-    def _chunk(
-        self, part: slice, kinds: Iterable[str], knots: Mapping[str, Mapping[str, Floats]]
-    ) -> dict[str, dict[str, Floats]]:
-        time, found = self._time[part], {}
-        means = {name: self._model.mean(time, None, [name]) for name in self._model.budgets}
-        for kind in kinds:
-            fields, model = dict(means), self._model.of_kind(kind)
-            if model is not self._model:
-                fields = {name: model.mean(time, None, [name]) for name in means}
-            for name, values in knots.get(kind, {}).items():
-                fields[name] = fields[name] + self._views[name].time[part] @ values
-            found[kind] = {**fields, "total": reduce(add, fields.values())}
-        return found
+    def _chunk(self, part: slice, kind: str, knots: Mapping[str, Floats]) -> dict[str, Floats]:
+        model, fields = self._model.of_kind(kind), {}
+        for name in self._model.budgets:
+            terms = [self._fixed[series].at(part) for own, series in model.fixed if own == name]
+            if name in knots and (time := self._views[name].time[part]).nnz:
+                terms.append(time @ knots[name])
+            if terms:
+                fields[name] = self._sums[kind, name].of(terms)
+        zeros = self._zeros(len(self._frame.split.mine[part]))
+        total = self._sums[kind, "total"].of(list(fields.values()) or [zeros])
+        return dict.fromkeys(self._model.budgets, zeros) | fields | {"total": total}

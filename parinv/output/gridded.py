@@ -1,15 +1,14 @@
 """CF netCDF files of fields on the flux grid, written by all ranks through one.
 
-Each rank forms and compresses its own times. Rank 0 alone opens the file, and copies the
-compressed chunks into it, so no rank holds a whole field and HDF5 need not be parallel.
+Each rank forms and compresses its own times, a few at once. Rank 0 alone opens the file, and copies
+the compressed chunks into it, so no rank holds much of a field and HDF5 need not be parallel.
 """
 
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,11 +20,17 @@ from parinv.geometry.flux_domain import Axes, Coordinate, FluxDomain
 from parinv.geometry.period import Period
 from parinv.io import hdf5
 from parinv.io.files import whole_file
+from parinv.io.progress import Progress
+from parinv.output.chunks import ChunkPacker
 from parinv.parallel import Communicator, Partition
 
 FORMAT_VERSION = 1
 FLUX_UNITS = "mol m-2 s-1"
 _VALUES_IN_CHUNK = 1 << 16
+_CELLS_IN_CHUNK = 1 << 12
+"""Deflate looks back 32 kB, so it sees that a day repeats only if a day of a chunk is small."""
+_VALUES_IN_ROUND = 1 << 22
+"""Of each variable, that a rank packs before it sends them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +43,22 @@ class Frame:
     attributes: Mapping[str, str]
     communicator: Communicator
 
-    @property
+    @cached_property
+    def tile(self) -> tuple[int, ...]:
+        """The shape of a chunk in space. A fine grid's daily files are cut into bands."""
+        rows, *others = self.grid.shape
+        bands = -(-self.grid.size // _CELLS_IN_CHUNK) if self._is_daily else 1
+        return -(-rows // bands), *others
+
+    @cached_property
     def chunk(self) -> int:
         """The times in a chunk. Monthly and annual files have one, to share out evenly."""
-        daily = len(self.cuts) > self.period.days
-        return int(np.clip(_VALUES_IN_CHUNK // self.grid.size, 1, self.period.days)) if daily else 1
+        most = self.period.days if self._is_daily else 1
+        return int(np.clip(_VALUES_IN_CHUNK // np.prod(self.tile), 1, most))
+
+    @property
+    def _is_daily(self) -> bool:
+        return len(self.cuts) > self.period.days
 
     @cached_property
     def split(self) -> Partition:
@@ -84,17 +100,16 @@ def gridded_file(
             file = stack.enter_context(hdf5.writing(scratch, "r+"))
 
         def write(chunks: Iterable[Mapping[str, Floats]], *sample: int) -> None:
-            packers = {name: _Packer(frame.chunk) for name in variables}
-            packed = [
-                (name, time, packers[name].packed(field))
-                for time, fields in zip(frame.split.mine[:: frame.chunk], chunks, strict=True)
-                for name, field in fields.items()
-            ]
-            for parts in communicator.to_root(packed):
-                handles = {name: file[name].id for name in variables}
-                for name, time, data in parts:
-                    corner = (*sample, time, *[0] * len(frame.grid.shape))
-                    handles[name].write_direct_chunk(corner, data)
+            packer = ChunkPacker(frame.chunk, int(np.prod(frame.tile)))
+            own = zip(frame.split.mine[:: frame.chunk], chunks, strict=True)
+            at_once = max(1, _VALUES_IN_ROUND // (frame.chunk * frame.grid.size))
+            rounds = -(-int(np.diff(frame.split.edges).max()) // (frame.chunk * at_once))
+            with Progress(f"Writing {path.name}", rounds, communicator) as progress:
+                for _ in range(rounds):
+                    packed = [(time, packer.packed(each)) for time, each in islice(own, at_once)]
+                    for parts in communicator.to_root(packed):
+                        _store(file, frame.tile, sample, parts)
+                    progress.advance()
 
         yield write
 
@@ -133,28 +148,18 @@ def _add(file: Any, coordinate: Coordinate) -> None:
     variable[:] = values
 
 
-class _Packer:
-    """Makes one variable's chunks as HDF5's shuffle and deflate filters would leave them."""
-
-    def __init__(self, length: int) -> None:
-        self._length, self._previous, self._data = length, np.zeros(0), b""
-
-    def packed(self, field: Floats) -> bytes:
-        if not np.array_equal(field, self._previous):
-            chunk = np.zeros((self._length, field.shape[1]), dtype="<f4")
-            chunk[: len(field)] = field
-            planes = np.empty((4, chunk.size), dtype=np.uint8)
-            for byte, plane in enumerate(planes):
-                np.right_shift(chunk.view("<u4").ravel(), 8 * byte, out=plane, casting="unsafe")
-            # Unless times repeat, a search finds little but runs of zeros, and takes far longer.
-            repeats = np.array_equal(field[:1], field[1:2]) or np.array_equal(
-                field[-1:], field[-2:-1]
-            )
-            packer = zlib.compressobj(
-                1, strategy=zlib.Z_DEFAULT_STRATEGY if repeats else zlib.Z_RLE
-            )
-            self._previous, self._data = field, packer.compress(planes.data) + packer.flush()
-        return self._data
+def _store(
+    file: Any,
+    tile: tuple[int, ...],
+    sample: tuple[int, ...],
+    parts: list[tuple[int, dict[str, list[bytes]]]],
+) -> None:
+    handles = {name: file[name].id for name in parts[0][1]} if parts else {}
+    for time, variables in parts:
+        for name, bands in variables.items():
+            for band, data in enumerate(bands):
+                corner = (*sample, time, band * tile[0], *[0] * len(tile[1:]))
+                handles[name].write_direct_chunk(corner, data)
 
 
 def _create(
@@ -185,6 +190,6 @@ def _create(
                 zlib=True,
                 complevel=1,
                 shuffle=True,
-                chunksizes=(*[1] * len(first), frame.chunk, *frame.grid.shape),
+                chunksizes=(*[1] * len(first), frame.chunk, *frame.tile),
                 endian="little",
             ).setncatts({**described, **attributes})
