@@ -34,7 +34,7 @@ def find_store(
     }
     # Only where they are set, so that stores from before these keys are still found.
     description |= settings.model_dump(include={"mixing", "fields"}, exclude_defaults=True)
-    return Store(root, fingerprint(description, [model.regimes, *vars(samples).values()]))
+    return Store(root, fingerprint(description, [model.regimes, *samples.arrays.values()]))
 
 
 def store_of_pieces(
@@ -68,4 +68,4 @@ def store_of_pieces(
     firsts = np.unique(index.month_kind, return_index=True)[1]
     months = [piece(*index.month_edges[month : month + 2]) for month in firsts]
     pieces = {"rows": tuple(rows), "month": tuple(months)}
-    return Store(root, fingerprint([pieces, str(period)], vars(samples).values()), pieces)
+    return Store(root, fingerprint([pieces, str(period)], samples.arrays.values()), pieces)

@@ -125,7 +125,7 @@ def _rounded(samples: Samples, days: int) -> Samples:
     points = np.flatnonzero(~samples.is_column)
     result = samples.subset(np.arange(len(samples)))
     if len(points):
-        moved = vars(_rounded_points(samples.subset(points), days))
+        moved = _rounded_points(samples.subset(points), days).arrays
         for name in moved.keys() - {"layers"}:
             getattr(result, name)[points] = moved[name]
     return result

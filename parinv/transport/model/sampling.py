@@ -1,12 +1,14 @@
 """Where and when the model is read, to compare it with observations."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from parinv.arrays import Floats, Ints, Mask, Sparse
 from parinv.geometry.raster import unit_vectors
+from parinv.parallel import Communicator
 from parinv.transport.model.atmosphere import LAYERS, SCALE_HEIGHT, SIGMA, SIGMA_EDGES, Atmosphere
 
 
@@ -24,6 +26,8 @@ class Samples:
     end: Floats
     layers: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """A column's weight of each layer, and zeros for a point. With no columns it has no width."""
+    ranks: Communicator = field(default_factory=Communicator)
+    """Those that share the samples, each with its own run. By default these are all of them."""
 
     def __post_init__(self) -> None:
         if not self.layers.any():
@@ -41,8 +45,14 @@ class Samples:
     def __len__(self) -> int:
         return len(self.lat)
 
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {name: values for name, values in vars(self).items() if name != "ranks"}
+
     def subset(self, chosen: Ints | slice) -> "Samples":
-        return Samples(**{name: values[chosen] for name, values in vars(self).items()})
+        """Return these of this rank's samples, as a set of their own."""
+        picked: dict[str, Any] = {name: values[chosen] for name, values in self.arrays.items()}
+        return Samples(**picked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +88,18 @@ def layer_weights(bottoms: Floats, weights: Floats) -> Floats:
     return -np.diff(np.column_stack(above))
 
 
-def _stencil(samples: Samples, atmosphere: Atmosphere) -> tuple[Ints, Floats]:
-    """A site above the model's smooth ground is read aloft, one below it at its intake height."""
-    cells, sideways = atmosphere.mesh.locate(unit_vectors(samples.lat, samples.lon))
+def point_levels(samples: Samples, cells: Ints, atmosphere: Atmosphere) -> Floats:
+    """Return the layer, with its fraction, in which each of a sample's `cells` is read.
+
+    A site above the model's smooth ground is read aloft, one below it at its intake height.
+    """
     above = np.maximum(samples.alt[:, None] - atmosphere.ground[cells], samples.height[:, None])
-    layer = np.interp(above, -SCALE_HEIGHT * np.log(SIGMA), np.arange(LAYERS))
+    return np.interp(above, -SCALE_HEIGHT * np.log(SIGMA), np.arange(LAYERS))
+
+
+def _stencil(samples: Samples, atmosphere: Atmosphere) -> tuple[Ints, Floats]:
+    cells, sideways = atmosphere.mesh.locate(unit_vectors(samples.lat, samples.lon))
+    layer = point_levels(samples, cells, atmosphere)
     lower = np.minimum(layer.astype(int), LAYERS - 2)
     if samples.is_column.any():
         profiles = (1 - np.abs(layer[:, :, None] - np.arange(LAYERS))).clip(0)

@@ -363,29 +363,3 @@ def add_slanted(
                 amount += maximum(joined, 0.0) * (above(other) - value)
                 amount += below(maximum(0.0 - joined, 0.0)) * (below(other) - value)
             _add(result, cell * tracers + tracer, per_kg * amount)
-
-
-@kernel()
-def sample(
-    samples: Ints,
-    shares: Floats,
-    points: Ints,
-    weights: Floats,
-    adjoint: bool,
-    state: Floats,
-    values: Floats,
-) -> None:
-    """Read the state where the `samples` of one instant are taken, or do the adjoint of that.
-
-    values[samples] += shares * sum(weights[samples] * state[points[samples]]). `points` and
-    `weights` have shape (all samples, corners), and `values` (all samples, tracers).
-    """
-    for entry, which in enumerate(samples):
-        for corner in range(points.shape[1]):
-            cell, level = divmod(points[which, corner], LAYERS)
-            weight = shares[entry] * weights[which, corner]
-            for tracer in range(state.shape[1]):
-                if adjoint:
-                    state[cell, tracer, level] += weight * values[which, tracer]
-                else:
-                    values[which, tracer] += weight * state[cell, tracer, level]

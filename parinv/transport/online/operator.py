@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -74,9 +75,9 @@ class OnlineTransport:
         space = areas_in(model.atmosphere.mesh, grid)[runner.domain.order]
         return cls(runner, space, SECONDS_PER_DAY * days, days, limited)
 
-    @cached_property
+    @property
     def rows(self) -> Partition:
-        return Partition.even(self.runner.count, self.runner.communicator)
+        return self.runner.readings.rows
 
     @cached_property
     def time(self) -> Sparse:
@@ -123,14 +124,13 @@ class OnlineTransport:
 
     def values(self, *emissions: Emission) -> Floats:
         """Return this rank's values for the sum of these, (tracers, rows)."""
-        tracers = emissions[0].rates.shape[2]
-        air, values = Air(self.runner.domain, tracers), np.zeros((self.runner.count, tracers))
+        tracers, readings = emissions[0].rates.shape[2], self.runner.readings
+        air, values = Air(self.runner.domain, tracers), np.zeros((readings.count, tracers))
         self._advance(air, range(self.seconds.shape[0]), emissions, values)
-        return self.runner.communicator.sum(values.T)[:, self.rows.slice]
+        return np.ascontiguousarray(readings.collect(values).T)
 
     def adjoint(self, block: Floats) -> Floats:
-        whole = self.runner.communicator.join(block)
-        return np.concatenate([self._backward(part) for part in self._groups(whole)])
+        return np.concatenate([self._backward(part) for part in self._groups(block)])
 
     def normal(self, block: Floats, weights: Floats) -> tuple[Floats, Floats]:
         values = self.apply(block)
@@ -143,25 +143,36 @@ class OnlineTransport:
         days: range | None = None,
         advanced: Callable[[int], object] = int,
     ) -> Floats:
-        """Return all values for one daily flux, which is formed a stretch of days at a time.
+        """Return the given samples' values for one daily flux, formed a stretch of days at a time.
 
         It runs only the given `days`, if any, from an empty atmosphere. `advanced` hears of each
         few days that are done.
         """
         runner, communicator = self.runner, self.runner.communicator
         days, ranges = days or range(runner.model.period.days), runner.domain.split.ranges(LAYERS)
-        air, values, reached = Air(runner.domain, 1), np.zeros((runner.count, 1)), days.start
-        saved = checkpoints.load(
-            "run",
-            lambda file: (file["day"][()], hdf5.own_part(file["air"], ranges), file["values"][()]),
-        )
-        if saved is not None:
-            reached, air.state[:] = int(saved[0]), saved[1].reshape(air.state.shape)
-            values += saved[2] * communicator.is_root
+        readings, rows = runner.readings, self.rows
+        air, values, reached = Air(runner.domain, 1), np.zeros((readings.count, 1)), days.start
+
+        def read(file: Any) -> tuple[int, Floats, Floats]:
+            if "values" in file:  # As the first release wrote them.
+                own = file["values"][()][rows.slice, 0]
+            else:
+                own = hdf5.own_part(file["sampled"], rows.ranges())[0]
+            return int(file["day"][()]), hdf5.own_part(file["air"], ranges), own
+
+        earlier = np.zeros(len(rows.mine))
+        if (saved := checkpoints.load("run", read)) is not None:
+            reached, air.state[:], earlier = saved[0], saved[1].reshape(air.state.shape), saved[2]
+
+        def sampled() -> Floats:
+            return earlier + readings.collect(values)[:, 0]
 
         def state() -> Arrays:
-            shared = hdf5.Shared(air.state.reshape(1, -1), ranges)
-            return {"day": np.array(reached), "air": shared, "values": communicator.sum(values)}
+            return {
+                "day": np.array(reached),
+                "air": hdf5.Shared(air.state.reshape(1, -1), ranges),
+                "sampled": hdf5.Shared(sampled()[None], rows.ranges()),
+            }
 
         cells = self.space.shape[0]
         longest = max(1, _CELL_DAYS_AT_ONCE * communicator.size // (cells * self.steps))
@@ -176,7 +187,7 @@ class OnlineTransport:
                 advanced(len(some))
                 checkpoints.note("run", state)
                 checkpoints.tick()
-        return communicator.sum(values[:, 0])
+        return communicator.join(sampled()) if readings.is_whole else sampled()
 
     @cached_property
     def _split(self) -> Partition:
@@ -201,7 +212,7 @@ class OnlineTransport:
             self.runner.forward(air, day, moles, values, self.limited)
 
     def _backward(self, block: Floats) -> Floats:
-        air, forcing = Air(self.runner.domain, len(block)), np.ascontiguousarray(block.T)
+        air, forcing = Air(self.runner.domain, len(block)), self.runner.readings.spread(block.T)
         seconds = self.seconds
         rates = np.zeros((seconds.shape[1], *air.state.shape[:2]))
         for day in reversed(range(seconds.shape[0])) if len(air.state) else ():

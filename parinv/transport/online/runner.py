@@ -1,7 +1,6 @@
 """Carrying tracers through days, forward or in adjoint, with every rank on its own domain."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +16,7 @@ from parinv.transport.model.sampling import Samples
 from parinv.transport.online import kernels
 from parinv.transport.online.domain import Domain
 from parinv.transport.online.flows import FlowBuilder, Flows
+from parinv.transport.online.readings import Readings
 
 BYTES_A_POINT = 104
 """Of one regime's flows in one direction."""
@@ -36,14 +36,13 @@ class Air:
     """`state` is the mixing ratios of a domain's own cells in ppm, (cells, tracers, layers)."""
 
     def __init__(self, domain: Domain, tracers: int) -> None:
-        # A rank with no cells still has one, for the samples' points that are not its own.
         shape = (max(1, len(domain.cells)), tracers, LAYERS)
         self.settled, self.ringed = np.zeros(shape), np.zeros(shape)
         self.state = self.settled[: len(domain.own)]
 
 
 class Runner:
-    """`values` and `forcing` have shape (samples, tracers). Each rank has its share of every value.
+    """`values` and `forcing` are of this rank's `readings`, with shape (readings, tracers).
 
     Making one, and every method, is collective.
     """
@@ -56,7 +55,7 @@ class Runner:
         whole: bool = False,
     ) -> None:
         atmosphere = model.atmosphere
-        self.model, self.count, self.communicator = model, len(samples), communicator
+        self.model, self.communicator = model, communicator
         self.domain = domain = Domain.of(atmosphere.mesh, communicator, whole)
         builder = FlowBuilder(model, domain)
         self._tables = domain.sloped, domain.sides, builder.gradient
@@ -64,16 +63,7 @@ class Runner:
         self._stencil = np.column_stack([own, domain.sides[own, :, 0]])
         self._flows: Callable[[int, bool, bool], Flows] = lru_cache(regimes_kept(model))(builder)
         self._ppm_per_mol = atmosphere.ppm_per_mol[domain.own, None]
-        sampler = model.sampler(samples)
-        cell, level = np.divmod(sampler.points, LAYERS)
-        local = np.argsort(domain.order)[cell] - domain.split.mine.start
-        inside = (local >= 0) & (local < len(domain.own))
-        self._reading = replace(
-            sampler, points=inside * (local * LAYERS + level), weights=inside * sampler.weights
-        )
-        per_kg = self._reading.weights / atmosphere.mass[cell, level]
-        self._forcing = replace(self._reading, weights=per_kg)
-        self._sampled = np.diff(sampler.shares.indptr) > 0
+        self.readings = Readings(model, samples, domain)
 
     def forward(self, air: Air, day: int, moles: Floats, values: Floats, limited: bool) -> None:
         """Advance through `day`, adding to `values`.
@@ -96,8 +86,8 @@ class Runner:
                 else:
                     kernels.carry(*sideways, air.ringed, air.settled, own)
                 self._slant(flows, air, False)
-            if self._sampled[instant]:
-                kernels.sample(*self._reading.at(instant), False, air.settled, values)
+            if self.readings.any_at(instant):
+                self.readings.read(instant, air.settled, values)
 
     def adjoint(self, air: Air, day: int, forcing: Floats, limited: bool) -> Floats:
         """Go back through `day`, and return the sensitivity to its moles."""
@@ -106,11 +96,11 @@ class Runner:
         regimes = self.model.regimes[day].tolist()
         for instant in range((day + 1) * steps, day * steps, -1):
             flows = self._flows(regimes.pop(), True, limited)
-            if self._sampled[instant] and flows.scale is None:
-                kernels.sample(*self._forcing.at(instant), True, air.ringed, forcing)
-            elif self._sampled[instant] and flows.scale is not None:
+            if self.readings.any_at(instant) and flows.scale is None:
+                self.readings.force(instant, air.ringed, forcing)
+            elif self.readings.any_at(instant) and flows.scale is not None:
                 air.settled[:] = 0
-                kernels.sample(*self._forcing.at(instant), True, air.settled, forcing)
+                self.readings.force(instant, air.settled, forcing)
                 air.ringed[: len(surface)] += air.state * flows.scale[:, :, None]
             vertical, sideways = self._arguments(flows, limited)
             for _ in range(flows.repeats):

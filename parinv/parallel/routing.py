@@ -1,0 +1,101 @@
+"""Sending the rows of a table, or of vectors, to the ranks that need them."""
+
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parinv.arrays import Floats, Ints
+from parinv.parallel.communicator import Communicator
+from parinv.parallel.layout import Partition
+
+T = TypeVar("T")
+_MESSAGE_BYTES = 1 << 30
+_QUANTILES = 256
+
+
+def deliver(parcels: Mapping[int, T], communicator: Communicator) -> dict[int, T]:
+    """Send each parcel to its rank, and return those that arrive, in rank order. Collective."""
+    own, ones = communicator.rank, np.ones(communicator.size, dtype=np.int64)
+    packed = {
+        rank: np.frombuffer(pickle.dumps(parcel, pickle.HIGHEST_PROTOCOL), np.uint8)
+        for rank, parcel in parcels.items()
+        if rank != own
+    }
+    sizes = np.array([len(packed.get(rank, ())) for rank in range(communicator.size)], dtype=float)
+    coming = enumerate(communicator.swap(sizes, ones, ones).astype(np.int64))
+    buffers = {rank: np.empty(size, np.uint8) for rank, size in coming if size}
+
+    def piece(arrays: dict[int, Ints], first: int) -> dict[int, Ints]:
+        return {r: each[first:][:_MESSAGE_BYTES] for r, each in arrays.items() if len(each) > first}
+
+    longest = max(map(len, [*packed.values(), *buffers.values()]), default=0)
+    for first in range(0, longest, _MESSAGE_BYTES):
+        communicator.trade(piece(packed, first), piece(buffers, first))
+    packed.clear()
+    return {
+        rank: parcels[own] if rank == own else pickle.loads(buffers.pop(rank).data)
+        for rank in sorted([*buffers, *[own] * (own in parcels)])
+    }
+
+
+def partition_of(count: int, communicator: Communicator) -> Partition:
+    """Return the split in which this rank has `count` indices. Collective."""
+    return Partition(np.cumsum([0, *communicator.gather(count)]), communicator.rank)
+
+
+def repartition(
+    values: Any,
+    have: Partition,
+    want: Partition,
+    communicator: Communicator,
+    join: Callable[[list[Any]], Any] = np.concatenate,
+) -> Any:
+    """Return this rank's rows under another split. `values` is anything that slices. Collective."""
+    if np.array_equal(have.edges, want.edges):
+        return values
+    cuts = (want.edges - have.mine.start).clip(0, len(have.mine)).tolist()
+    ranks = {*np.flatnonzero(np.diff(cuts)).tolist(), communicator.rank}
+    parcels = {rank: values[cuts[rank] : cuts[rank + 1]] for rank in ranks}
+    return join(list(deliver(parcels, communicator).values()))
+
+
+def even_ranks(keys: Ints, communicator: Communicator) -> Ints:
+    """Return a rank for each key, such that ranks get about equal runs of all the keys in order.
+
+    Equal keys get the same rank. Collective.
+    """
+    count = min(len(keys), _QUANTILES)
+    picks = np.sort(keys)[(2 * np.arange(count) + 1) * len(keys) // max(1, 2 * count)]
+    found = communicator.gather((picks, np.full(count, len(keys) / max(1, count))))
+    picks, weights = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(picks)
+    shares = np.arange(1, communicator.size) / communicator.size * weights.sum()
+    limits = picks[order[np.searchsorted(np.cumsum(weights[order]), shares[: len(picks) and None])]]
+    return np.searchsorted(limits, keys)
+
+
+def median(values: Floats, communicator: Communicator) -> float:
+    """Return that of all ranks' finite values, exactly as NumPy would. Collective."""
+    if communicator.size == 1:
+        return float(np.median(values))
+
+    def ordinal(bits: Ints) -> Ints:
+        """Turn the bits of floats into integers of the same order, or back."""
+        return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+
+    own = ordinal(np.sort(values).view(np.int64))
+    count = int(communicator.sum(len(own)))
+    wanted, found = np.array([(count - 1) // 2, count // 2]), np.full(2, np.iinfo(np.int64).min)
+    for bit in reversed(range(64)):
+        trial = (found.view(np.uint64) + np.uint64(1 << bit)).view(np.int64)
+        found = np.where(communicator.sum(np.searchsorted(own, trial)) <= wanted, trial, found)
+    return float(ordinal(found).view(np.float64).mean())
+
+
+def normal_run(generator: np.random.Generator, run: range) -> Floats:
+    """Return these of a generator's standard normal values, without holding the earlier ones."""
+    for first in range(0, run.start, 1 << 14):
+        generator.standard_normal(min(1 << 14, run.start - first))
+    return generator.standard_normal(len(run))
