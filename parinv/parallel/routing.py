@@ -1,6 +1,5 @@
 """Sending the rows of a table, or of vectors, to the ranks that need them."""
 
-import pickle
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -11,33 +10,13 @@ from parinv.parallel.communicator import Communicator
 from parinv.parallel.layout import Partition
 
 T = TypeVar("T")
-_MESSAGE_BYTES = 1 << 30
 _QUANTILES = 256
 
 
 def deliver(parcels: Mapping[int, T], communicator: Communicator) -> dict[int, T]:
     """Send each parcel to its rank, and return those that arrive, in rank order. Collective."""
-    own, ones = communicator.rank, np.ones(communicator.size, dtype=np.int64)
-    packed = {
-        rank: np.frombuffer(pickle.dumps(parcel, pickle.HIGHEST_PROTOCOL), np.uint8)
-        for rank, parcel in parcels.items()
-        if rank != own
-    }
-    sizes = np.array([len(packed.get(rank, ())) for rank in range(communicator.size)], dtype=float)
-    coming = enumerate(communicator.swap(sizes, ones, ones).astype(np.int64))
-    buffers = {rank: np.empty(size, np.uint8) for rank, size in coming if size}
-
-    def piece(arrays: dict[int, Ints], first: int) -> dict[int, Ints]:
-        return {r: each[first:][:_MESSAGE_BYTES] for r, each in arrays.items() if len(each) > first}
-
-    longest = max(map(len, [*packed.values(), *buffers.values()]), default=0)
-    for first in range(0, longest, _MESSAGE_BYTES):
-        communicator.trade(piece(packed, first), piece(buffers, first))
-    packed.clear()
-    return {
-        rank: parcels[own] if rank == own else pickle.loads(buffers.pop(rank).data)
-        for rank in sorted([*buffers, *[own] * (own in parcels)])
-    }
+    arrived = communicator.deal([parcels.get(rank) for rank in range(communicator.size)])
+    return {rank: parcel for rank, parcel in enumerate(arrived) if parcel is not None}
 
 
 def partition_of(count: int, communicator: Communicator) -> Partition:
