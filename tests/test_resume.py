@@ -295,6 +295,7 @@ def test_more_ranks_than_rows(job_file):
 @pytest.mark.skipif(shutil.which("mpiexec") is None, reason="no mpiexec on PATH")
 def test_killed_ranks():
     arguments = [sys.executable, ROOT / "tools/kill-test", "--trials", "1"]
+    arguments += ["--set", "output.report=false"]
     done = subprocess.run(
         arguments, capture_output=True, text=True, timeout=600, env=dict(os.environ)
     )

@@ -40,7 +40,8 @@ class Term:
 
     def seen_through(self, space: Sparse) -> Any:
         """Return the matrix or operator from one element's parameters to space @ its flux."""
-        patterns = space @ self.patterns
+        cells = space.shape == (space.nnz, space.nnz) and (space.diagonal() == 1).all()
+        patterns = self.patterns if cells else space @ self.patterns
         if self.field is not None:
             return self.field.before(sparse.csr_array(patterns))
         dense = sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz)

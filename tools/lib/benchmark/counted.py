@@ -1,7 +1,6 @@
 """Under mpiexec: what each rank stores and sends in a solve, with winds that share no row."""
 
 import json
-import pickle
 import sys
 from collections import Counter
 from pathlib import Path
@@ -11,8 +10,12 @@ import numpy as np
 import psutil
 
 import parinv
+from parinv.arrays import Floats
+from parinv.io import hdf5
+from parinv.io.checkpoints import Checkpoints
 from parinv.job.setup import Setup
 from parinv.parallel import Communicator, peak_memory, working, world
+from parinv.priors.flux_model import FluxModel
 from parinv.solvers.krylov import ConjugateGradients
 from parinv.solvers.settings import UncertaintySettings
 from parinv.transport.warm_up import compile_kernels
@@ -30,21 +33,34 @@ def _note(*sizes: int) -> None:
 class Counting(type(WORLD.mpi)):
     """A reduction counts as its buffer, sent at each of the log2(ranks) steps of a tree."""
 
-    def Allreduce(self, sent: Any, received: Any) -> None:
+    def Iallreduce(self, sent: Any, received: Any) -> Any:
         _note(*[sent.nbytes] * (self.size - 1).bit_length())
-        super().Allreduce(sent, received)
+        return super().Iallreduce(sent, received)
 
-    def Alltoallv(self, sent: Any, received: Any) -> None:
-        _note(*8 * sent[1])
-        super().Alltoallv(sent, received)
+    def Isend(self, sent: Any, target: int, tag: int) -> Any:
+        _note(sent.nbytes)
+        return super().Isend(sent, target, tag)
 
-    def Sendrecv(self, sent: Any, target: int, **keys: Any) -> None:
-        _note(sent.nbytes * (target >= 0))
-        super().Sendrecv(sent, target, **keys)
+    def Iallgatherv(self, sent: Any, received: Any) -> Any:
+        _note(*[sent.nbytes] * (self.size - 1))
+        return super().Iallgatherv(sent, received)
 
-    def allgather(self, value: Any) -> Any:
-        _note(*[len(pickle.dumps(value))] * (self.size - 1))
-        return super().allgather(value)
+
+def checkpoint_bytes(prior: FluxModel, mean: Floats, folder: Path) -> float:
+    """Return what all ranks write and read, by Linux's count, to save and load the parameters."""
+
+    def moved() -> int:
+        return sum(map(int, Path("/proc/self/io").read_text().split()[1:4:2]))
+
+    checkpoints = Checkpoints(prior.communicator, folder)
+    for name in ("imports", "counted"):
+        before = moved()
+        checkpoints.note(name, {"mean": hdf5.Shared(mean[None], prior.ranges)}.copy)
+        checkpoints.flush()
+        checkpoints.load(name, lambda file: hdf5.own_part(file["mean"], prior.ranges))
+    total = float(prior.communicator.sum(moved() - before))
+    checkpoints.discard()
+    return total
 
 
 def main(result: str, data: str, store: str, keys: str) -> None:
@@ -76,6 +92,8 @@ def main(result: str, data: str, store: str, keys: str) -> None:
     found = {key: max(each[key] for each in ranks.gather(own)) for key in own}
     found |= {"iterations": solution.diagnostics.iterations, "cost": solution.diagnostics.cost}
     found |= {"directions": coarse.size, "months": len(job.period.cuts("M")) - 1}
+    saved = Path(result).with_suffix(".checkpoint")
+    found["checkpoint"] = checkpoint_bytes(setup.prior, solution.mean, saved)
     ranks.on_root(lambda: Path(result).write_text(json.dumps(found)))
 
 

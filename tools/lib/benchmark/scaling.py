@@ -8,7 +8,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from .cases import ten_years
+from .cases import stage_table, ten_years
 from .runs import MEAN_ONLY, TEN_YEARS, Runner, table
 
 COUNTS = (1, 2, 4, 8, 16)
@@ -23,6 +23,13 @@ def two_ranks(runner: Runner) -> str:
         for stage in one
     ]
     return table(["Stage", "1 rank, s", "2 ranks, s", "Efficiency"], rows)
+
+
+def one_degree(runner: Runner) -> str:
+    keys = {**MEAN_ONLY, "grid.nlon": 360, "grid.nlat": 180}
+    run = runner.run("one-degree", keys, "one-degree")
+    (runner.folder / "one-degree" / "flux.nc").unlink(missing_ok=True)  # It takes 6 GB.
+    return stage_table({"reference on one degree, mean, from nothing": run})
 
 
 def dated_winds(source: Path, target: Path) -> None:
@@ -66,12 +73,14 @@ def many_ranks(runner: Runner) -> str:
             f"1/{found[1]['peak'] / each['peak']:.1f}",
             f"{each['bytes'] / 1e3:.0f}",
             each["messages"],
+            f"{each['checkpoint'] / 1e6:.2f}",
             f"{each['cost']:.4f}",
         ]
         for ranks, each in found.items()
     ]
     header = ["Ranks", "Jacobian, MB", "Coarse space, MB", "Peak, MB", "Of one rank's"]
-    counts = table([*header, "Sent an iteration, kB", "Messages", "Final cost"], rows)
+    header += ["Sent an iteration, kB", "Messages", "A checkpoint written and read, MB"]
+    counts = table([*header, "Final cost"], rows)
     return f"{counts}\n\nA model, not a measurement:\n\n{_projected(found, run)}"
 
 
