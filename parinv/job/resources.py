@@ -23,8 +23,10 @@ _INTERPRETER_BYTES = 330e6
 """A rank's resident size with the libraries and compiled kernels loaded."""
 _OBSERVATION_BYTES = 500
 """Of a row of the table of observations with its samples, which every rank holds."""
-_WRITTEN_PER_SECOND = 35e6
-"""The values of flux.nc that one core forms and compresses."""
+_WRITTEN_PER_SECOND, _READ_PER_SECOND = 80e6, 80e6
+"""The values of flux.nc that one core forms and compresses, and that the report averages."""
+_PACKED_BYTES = 80e6
+"""The most that a rank holds of flux.nc's compressed chunks."""
 _START_SECONDS = 6.0
 """Importing, and reading the inputs of the reference case."""
 _FIGURE_SECONDS, _PAINTER_BYTES = 0.08, 150e6
@@ -64,7 +66,9 @@ class ResourceEstimate:
         sigmas = max(loaded + own.sigma_bytes, building), own.sigma_seconds / ranks
         figures = 15 + len(np.unique(setup.inputs.observations.site)) + size.budgets[2]
         painters = min(ranks, 8)
-        drawing = job.settings.output.report * (2 + _FIGURE_SECONDS * min(figures, 320) / painters)
+        mapped = len(job.period.steps(job.settings.output.flux)) * size.cells / _READ_PER_SECOND
+        drawing = 2 + _FIGURE_SECONDS * min(figures, 320) / painters + mapped * -(-3 // painters)
+        drawing *= job.settings.output.report
         stages = {
             "jacobian": (building, transport.build_seconds),
             "solve": (max(mean, building), mean_seconds + output_seconds),
@@ -147,7 +151,7 @@ def _output(setup: Setup, size: ProblemSize) -> tuple[float, float]:
     seconds = (len(setup.prior.budgets) + 1) * kinds * values / _WRITTEN_PER_SECOND / size.ranks
     # The knots of three components on the cells, and the compressed chunks.
     writing = size.ranks * size.map_pattern_bytes + 24 * size.transport.columns * size.cells
-    writing += 8 * (kinds - 1) * values
+    writing += min(8 * (kinds - 1) * values, size.ranks * _PACKED_BYTES)
     checked = min(1.0, 365.25 * settings.transport.verify_years / period.days)
     runs = checked * (settings.transport.verify and not settings.transport.online) + bool(
         settings.twin

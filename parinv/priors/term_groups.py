@@ -40,8 +40,7 @@ class Term:
 
     def seen_through(self, space: Sparse) -> Any:
         """Return the matrix or operator from one element's parameters to space @ its flux."""
-        cells = space.shape == (space.nnz, space.nnz) and (space.diagonal() == 1).all()
-        patterns = self.patterns if cells else space @ self.patterns
+        patterns = self.patterns if _is_identity(space) else space @ self.patterns
         if self.field is not None:
             return self.field.before(sparse.csr_array(patterns))
         dense = sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz)
@@ -358,6 +357,11 @@ class ModulatedView:
             if self._group.steps is not None:  # It is no larger than the parameters.
                 self._kept[part.start] = found
         return found
+
+
+def _is_identity(matrix: Any) -> bool:
+    square = sparse.issparse(matrix) and matrix.shape == (matrix.nnz, matrix.nnz)
+    return bool(square and (matrix.diagonal() == 1).all())
 
 
 def is_dense(size: float, entries: float) -> bool:

@@ -26,10 +26,9 @@ def two_ranks(runner: Runner) -> str:
 
 
 def one_degree(runner: Runner) -> str:
-    keys = {**MEAN_ONLY, "grid.nlon": 360, "grid.nlat": 180}
-    run = runner.run("one-degree", keys, "one-degree")
+    run = runner.run("one-degree", {"grid.nlon": 360, "grid.nlat": 180}, "one-degree")
     (runner.folder / "one-degree" / "flux.nc").unlink(missing_ok=True)  # It takes 6 GB.
-    return stage_table({"reference on one degree, mean, from nothing": run})
+    return stage_table({"reference on one degree, with sigmas, from nothing": run})
 
 
 def dated_winds(source: Path, target: Path) -> None:
