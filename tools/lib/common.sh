@@ -2,7 +2,7 @@
 # Shared by the scripts in tools/.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." >/dev/null && pwd -P)
-venv=$root/.venv
+venv=$root/.venv${PARINV_VENV:+-$PARINV_VENV}
 
 say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
 
@@ -10,6 +10,9 @@ die() {
     say "error: $*"
     exit 1
 }
+
+# tools/bootstrap deletes that folder, so it must not lead out of the checkout.
+[[ ${PARINV_VENV:-} != */* ]] || die "PARINV_VENV is a name, as conda is for .venv-conda, not '$PARINV_VENV'"
 
 # quietly COMMAND...: run it with its output added to the file $log.
 quietly() {

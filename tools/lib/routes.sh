@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# The three ways to get MPI and PETSc. A route either makes $venv, with petsc4py importable and a
+# The ways to get MPI and PETSc. A route either makes $venv, with petsc4py importable and a
 # matching bin/mpiexec, or says why it does not apply and returns 1 before it has changed $venv.
 # Routes run as conditions, where `set -e` has no effect: check every step.
 
@@ -44,6 +44,28 @@ route_debian() {
     # An extension compiled against NumPy 1 cannot load NumPy 2.
     [[ $(dpkg-query -W -f '${Version}' python3-numpy) != 1:1.* ]] || require "numpy<2"
     wrap_mpiexec /usr/bin/mpiexec.openmpi
+}
+
+route_conda() {
+    local manager prefix=$venv/conda
+    # Where a shell knows conda only as a function, these variables name the program.
+    manager=$(type -P micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}" | head -n 1)
+    if [[ -z $manager ]]; then
+        say "no micromamba, mamba or conda is on the PATH"
+        return 1
+    fi
+    say "installing Python, PETSc and MPI from conda-forge, with $manager"
+    # numba and cf-units hold Python and NumPy to versions that need no compiler. h5py and netCDF4
+    # come from pip, since conda might choose builds that start MPI as they are imported.
+    if ! quietly "$manager" create --yes --prefix "$prefix" --override-channels --channel conda-forge \
+        'python>=3.11' 'petsc=*=real*' petsc4py mpi4py "${PARINV_MPI:-mpich}" \
+        'libblas=*=*openblas' numpy scipy numba cf-units; then
+        say "${manager##*/} failed: $(grep . "$log" | tail -n 1)"
+        rm -rf "$prefix"
+        return 1
+    fi
+    make_venv "$prefix/bin/python" --system-site-packages
+    wrap_mpiexec "$prefix/bin/mpiexec"
 }
 
 route_source() {
