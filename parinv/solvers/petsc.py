@@ -133,7 +133,7 @@ def lbfgs(
         exact &= options.getString("tao_ls_type") == "unit"
         cost = _Quadratic(recorder, start, descent, exact)
         solver.setObjectiveGradient(cost.evaluate, solution.duplicate())
-        solver.setMonitor(cost.accept)
+        solver.setConvergenceTest(cost.accept)
         solver.setFromOptions()
         solver.solve()
     return start + _finish(solution, solver)
@@ -189,13 +189,14 @@ class _Quadratic:
         return cost
 
     def accept(self, solver: Any) -> None:
+        """Serve as a convergence test, after TAO's own: a monitor may not change the solution."""
         if solver.getIterationNumber() > 0:
             position, _, slope = self._accepted = self._tried
             if self._exact:
                 solver.getSolution().array[:] = position
             self._recorder.note(self._start + position, np.sqrt(self._dot(slope, slope)))
             if self._recorder.interrupted:
-                solver.setMaximumIterations(solver.getIterationNumber())
+                solver.setConvergedReason(_petsc().TAO.Reason.DIVERGED_USER)
 
 
 def _comm(communicator: Communicator) -> Any:
