@@ -87,10 +87,6 @@ def run_prepared(
             lambda: setup.solver.versions(communicator)
         )
         log_setup(setup)
-        if node.ranks > node.cores:
-            log.warning(
-                "%d ranks share %d cores on %s, which is slow", node.ranks, node.cores, node.name
-            )
         communicator.on_root(lambda: make_writable(folder, "Choose another with --out."))
         with holding(folder, communicator):
             communicator.on_root(admit)

@@ -1,16 +1,23 @@
 """The cores and the memory that each rank has."""
 
 import ctypes
+import logging
 import os
 import platform
 import resource
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 from parinv.errors import LaunchError
 from parinv.parallel.communicator import Communicator
+
+log = logging.getLogger(__name__)
 
 THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # From malloc.h.
@@ -23,14 +30,46 @@ class Node:
     name: str
     ranks: int
     cores: int
+    crowding: str = ""
+    """Where on any machine ranks must share cores, and the cure; empty if they nowhere must."""
 
     @classmethod
     def of(cls, communicator: Communicator) -> "Node":
-        name = os.environ.get("SLURMD_NODENAME") or platform.node()
-        here = [
-            cores for other, cores in communicator.gather((name, _own_cores())) if other == name
-        ]
-        return cls(name, len(here), len(set().union(*here)))
+        """Read every rank's affinity mask. Collective."""
+        # One host may be several of SLURM's nodes, and a launcher may copy one node's name to all.
+        place = platform.node(), os.environ.get("SLURMD_NODENAME", "")
+        masks: dict[tuple[str, str], list[set[int]]] = {}
+        for other, cores in communicator.gather((place, _own_cores())):
+            masks.setdefault(other, []).append(cores)
+        hosts = Counter(host for host, _ in masks)
+        names = {each: each[1] if hosts[each[0]] > 1 else each[0] for each in masks}
+        room = dict(zip(masks, map(distinct_cores, masks.values()), strict=True))
+        crowded, crowding = [each for each in masks if room[each] < len(masks[each])], ""
+        for first in crowded[:1]:
+            others = f" and likewise on {len(crowded) - 1} more" * (len(crowded) > 1)
+            crowding = (
+                f"{len(masks[first])} ranks share {room[first]} core{'s' * (room[first] > 1)} on "
+                f"{names[first]}{others}, which is slow. Start fewer, or mend the launcher's "
+                "binding, as docs/cluster.md says."
+            )
+        return cls(names[place], len(masks[place]), len(set().union(*masks[place])), crowding)
+
+
+def distinct_cores(masks: Sequence[set[int]]) -> int:
+    """Return how many ranks can run at once, each on another of the cores in its mask.
+
+    The masks' union can be large while some ranks are all bound to one core. So this is a greatest
+    matching of ranks to cores.
+    """
+    if min(map(len, masks)) >= len(masks) or sum(map(len, masks)) == len(set().union(*masks)):
+        return len(masks)  # Unbound ranks, or bound apart.
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    allowed = np.zeros((len(masks), 1 + max(map(max, masks))), dtype=bool)
+    for row, mask in zip(allowed, masks, strict=True):
+        row[list(mask)] = True
+    return int(np.count_nonzero(maximum_bipartite_matching(csr_array(allowed)) >= 0))
 
 
 def check_threads(communicator: Communicator) -> Node:
@@ -62,7 +101,15 @@ def working(communicator: Communicator) -> Iterator[Node]:
 
     free = communicator.size == 1 or any(name in os.environ for name in THREAD_COUNTS)
     with communicator.abort_on_failure(), nullcontext() if free else threadpool_limits(1):
-        yield check_threads(communicator)
+        node = check_threads(communicator)
+        if node.crowding and communicator.is_root:
+            _warn_once(node.crowding)
+        yield node
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 @contextmanager
