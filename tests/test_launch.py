@@ -1,6 +1,7 @@
 """Faults that are caught before the work starts."""
 
 import os
+import platform
 from types import SimpleNamespace
 
 import pytest
@@ -8,8 +9,10 @@ from cases import SMALL_ARGUMENTS, command
 
 import parinv
 from parinv.errors import LaunchError
-from parinv.parallel import Communicator, node_memory
+from parinv.library.trial import try_solvers
+from parinv.parallel import Communicator, Node, node_memory
 from parinv.solvers import petsc
+from parinv.solvers.krylov import DerberRosati, Popular
 
 pytestmark = pytest.mark.slow
 
@@ -70,10 +73,37 @@ def test_a_job_that_cannot_fit_is_refused_before_it_starts(small_job, tmp_path, 
     assert not (tmp_path / "jacobian").exists()
 
 
+@pytest.mark.parametrize(
+    ("masks", "crowding"),
+    [
+        ([{0, 1}, {0}, {0, 1, 2}], ""),
+        ([{0, 1}, {0, 1}, {0, 1}], "3 ranks share 2 cores on far"),
+        ([{0}, {0}, {1, 2, 3}], "3 ranks share 2 cores on far"),
+        ([{5}, {5}], "2 ranks share 1 core on far"),
+    ],
+)
+def test_ranks_that_share_cores_are_seen_from_another_node(monkeypatch, masks, crowding):
+    monkeypatch.setenv("SLURMD_NODENAME", "first")  # As if the launcher had copied it to all.
+    others = [(("far", "first"), mask) for mask in masks]
+    node = Node.of(SimpleNamespace(gather=lambda own: [own, *others]))
+    assert (node.name, node.ranks, node.crowding.split(",")[0]) == (platform.node(), 1, crowding)
+
+
+def test_a_solver_that_raises_or_goes_astray_is_named(monkeypatch):
+    monkeypatch.setitem(Popular.methods, "builtin", lambda *_: 1 / 0)
+    monkeypatch.setitem(DerberRosati.methods, "builtin", lambda *_: 0.0)
+    with pytest.raises(
+        LaunchError, match=r"^popular fails: ZeroDiv.*dr89 fails: it misses.*others"
+    ):
+        try_solvers(Communicator())
+
+
 def test_the_doctor_passes_a_good_installation_and_names_a_fault(tmp_path):
     done = command("doctor", tmp_path, ranks=2)
     assert done.returncode == 0, done.stdout + done.stderr
     assert ", 2 ranks" in done.stdout
+    engines = "cg by PETSc, cg, lbfgs by PETSc," if petsc.petsc_installed() else "cg,"
+    assert f"known answer: {engines} popular, dr89, direct, svd" in done.stdout
     assert not list(tmp_path.iterdir())
     done = command("doctor", tmp_path / "absent")
     assert done.returncode == 1

@@ -12,6 +12,7 @@ from parinv.errors import LaunchError, ParinvError
 from parinv.io import hdf5
 from parinv.io.locks import has_locks
 from parinv.io.versions import library_versions
+from parinv.library.trial import try_solvers
 from parinv.parallel import Communicator, Partition, mpi_library, node_memory
 from parinv.parallel.resources import check_threads
 from parinv.solvers.petsc import petsc_installed, petsc_version
@@ -32,7 +33,9 @@ def examine(folder: Path, communicator: Communicator) -> Iterator[tuple[str, boo
     def cores() -> str:
         node = check_threads(communicator)
         memory = f"{node_memory() / 1e9:.0f} GB"
-        return f"{node.name} has {node.cores} cores and {memory} for {node.ranks} of the ranks"
+        return f"{node.name} has {node.cores} cores and {memory} for {node.ranks} of the ranks" + (
+            node.crowding and f", but {node.crowding}"
+        )
 
     def petsc() -> str:
         if not all(communicator.gather(petsc_installed())):
@@ -55,6 +58,7 @@ def examine(folder: Path, communicator: Communicator) -> Iterator[tuple[str, boo
         "MPI": mpi,
         "cores": cores,
         "PETSc": petsc,
+        "solvers": lambda: f"these find a known answer: {', '.join(try_solvers(communicator))}",
         "kernels": kernels,
         "files": lambda: _files(folder, communicator),
         "SLURM": lambda: (

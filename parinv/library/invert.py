@@ -106,7 +106,7 @@ def invert(
             raise ranks.everywhere(InputError(f"There are {count:,} observations, and {why}."))
         ranks.together(lambda: solver.versions(ranks))
         fitted = FittedErrors(errors, np.ones(len(mismatch), dtype=bool))
-        forward = ForwardOperator(_Rows(rows, split), prior)
+        forward = ForwardOperator(OwnRows(rows, split), prior)
         posterior = solver.solve(Problem(forward, mismatch, fitted, 1.0, ranks))
         if not (found := posterior.diagnostics).meets(bound):
             cure = "max_iterations" if found.iterations >= max_iterations else "the bound"
@@ -180,7 +180,7 @@ class ArrayPosterior:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class OwnRows:
     """This rank's rows of H. Its `adjoint` is a share of a sum, which the prior completes."""
 
     matrix: Matrix
