@@ -3,22 +3,23 @@
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import parinv
+from parinv.cli.console import show_log
+from parinv.cli.results import map_keys
 from parinv.cli.shared import (
-    MORE_PAIRS,
     Data,
     Force,
-    JobFile,
     Main,
     Out,
     Overrides,
     all_ranks,
     app,
     load,
+    pairs,
 )
 
 _MEANINGS = {
@@ -28,17 +29,27 @@ _MEANINGS = {
 }
 
 
-@app.command(context_settings=MORE_PAIRS)
+_TAKE_A_JOB, _TAKE_A_RUN = ("run", "sensitivity", "tune", "validate"), ("budget", "maps")
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
 def submit(
     context: typer.Context,
-    job: JobFile,
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[COMMAND] JOB|DIR",
+            help="run (the default), sensitivity, tune or validate, and a job; or budget or maps, "
+            "and a finished run. The command's own options may follow.",
+        ),
+    ],
     nodes: Annotated[int, typer.Option(min=1, help="The nodes to run on.")],
     out: Out = None,
     data: Data = None,
     overrides: Overrides = None,
     stages: Annotated[bool, typer.Option("--stages", help="Chain one job for each stage.")] = False,
     sensitivity: Annotated[
-        bool, typer.Option("--sensitivity", help="Run the ensemble or the cases as an array.")
+        bool, typer.Option("--sensitivity", help="The same as the command sensitivity.")
     ] = False,
     main: Main = None,
     site: Annotated[
@@ -49,23 +60,51 @@ def submit(
         bool, typer.Option("--dry-run", help="Print the scripts, and submit nothing.")
     ] = False,
 ) -> None:
-    """Write a batch script for the job, and submit it to SLURM."""
-    loaded = load(context, job, data, overrides)
+    """Write batch scripts for a run or another long command, and submit them to SLURM.
+
+    For example: parinv submit budget run --region sahel --period month --nodes 2
+    """
+    command, own = _parsed(context, words)
+    options = {
+        name: value
+        for name, value in own.params.items()
+        if own.get_parameter_source(name).name == "COMMANDLINE"
+    }
+    if command in _TAKE_A_JOB:
+        source = load(own, Path(options.pop("job")), data, overrides)
+    else:
+        source = options.pop("folder")
+        sizes = (options.pop(name, None) for name in ("probes", "tolerance", "samples"))
+        options |= {"data": data, "overrides": map_keys(*sizes) | pairs(own, overrides)}
     done = parinv.submit(
-        loaded,
+        source,
         out,
         nodes=nodes,
+        command=command,
         stages=stages,
         sensitivity=sensitivity,
         main=main,
         site=site,
         force=force,
         dry_run=dry_run,
+        **options,
     )
     if dry_run:
         print("\n".join(done.scripts.values()), end="")
     for name, number in done.ids.items():
         print(f"Submitted batch job {number} ({name})")
+
+
+def _parsed(context: Any, words: list[str]) -> tuple[str, Any]:
+    """Return the command to submit, and the other words as that command itself reads them."""
+    # A job's folder may have a command's name. Then only pairs of --set can follow it.
+    named = any("=" not in word or word[0] == "-" or Path(word).exists() for word in words[1:2])
+    named &= words[0] in (*_TAKE_A_JOB, *_TAKE_A_RUN)
+    command, words = (words[0], words[1:]) if named else ("run", words)
+    # sensitivity would ask for the --out that submit has taken, and its cases are not for choosing.
+    name, root = "run" if command == "sensitivity" else command, context.parent
+    reader = root.command.get_command(root, name)
+    return command, reader.make_context(f"submit {command}", words, parent=root)
 
 
 @app.command()
@@ -100,10 +139,12 @@ def doctor(
     """Check the installation. Start it as you would a run, to check the launcher too."""
     from parinv.cli.doctor import examine
 
+    healthy = True
     with all_ranks() as communicator, communicator.abort_on_failure():
-        results = list(examine(folder, communicator))
-    if communicator.is_root:
-        for name, passed, found in results:
-            print(f"{'ok' if passed else 'FAILED':<8}{name:<11}{found}", flush=True)
+        show_log(False)  # The checks' own lines say all.
+        for name, passed, found in examine(folder, communicator):
+            healthy &= passed
+            if communicator.is_root:  # At once, since a broken library may end the process.
+                print(f"{'ok' if passed else 'FAILED':<8}{name:<11}{found}", flush=True)
     communicator.gather(None)
-    sys.exit(0 if all(passed for _, passed, _ in results) else 1)
+    sys.exit(0 if healthy else 1)

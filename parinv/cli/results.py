@@ -88,10 +88,8 @@ def maps(
     overrides: Overrides = None,
 ) -> None:
     """Make a finished run's sigma maps, or add probes to them."""
-    given = {"probes": probes, "map_tolerance": tolerance, "samples": samples}
-    changes = {f"uncertainty.{key}": value for key, value in given.items() if value is not None}
     with all_ranks() as communicator:
-        changes |= pairs(context, overrides)
+        changes = map_keys(probes, tolerance, samples) | pairs(context, overrides)
         record = parinv.maps(
             folder, restart=restart, data=data, overrides=changes, comm=communicator
         ).summary["maps"]
@@ -101,6 +99,12 @@ def maps(
                 f"rests on {record['probes']} probes; {share}" if record["probes"] else "is made"
             )
             print(f"{folder / 'sigma.nc'} {basis}.")
+
+
+def map_keys(probes: int | None, tolerance: float | None, samples: int | None) -> dict[str, Any]:
+    """Return the job keys that these options of `maps` stand for."""
+    given = {"probes": probes, "map_tolerance": tolerance, "samples": samples}
+    return {f"uncertainty.{key}": value for key, value in given.items() if value is not None}
 
 
 @app.command()

@@ -8,6 +8,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
+import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from parinv.errors import InputError, suggest
@@ -46,6 +47,24 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set {text}: write key=value, as in --set solver.bound=0.01")
     return key, _value(value)
+
+
+def override_text(key: str, value: Any) -> str:
+    """Return the `key=value` that `parse_override` reads as these."""
+    return f"{key}={_inline(value)}"
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{_inline(str(key))}={_inline(each)}" for key, each in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    try:
+        text = tomli_w.dumps({"value": str(value) if isinstance(value, Path) else value})
+    except TypeError:
+        raise InputError(f"{value!r} cannot be written in TOML. Give a plain value.") from None
+    return text.removeprefix("value = ").rstrip("\n")
 
 
 def _value(text: str) -> Any:

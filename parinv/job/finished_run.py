@@ -48,10 +48,7 @@ def budget(
     `regions`, those are reported, or else the run's own. Every rank of `comm` must call this.
     """
     changes = dict(overrides or {})
-    defined = [key.split(".")[1] for key in changes if key.startswith("regions.")]
-    asked = {"periods": periods, "units": units}
-    if names := regions or [*defined, *changes.get("regions", ())]:
-        asked["regions"] = names
+    asked = asked_budgets(regions, periods, units, changes)
     communicator = world() if comm is None else Communicator(comm)
 
     def request(setup: Setup) -> Any:
@@ -84,6 +81,17 @@ def budget(
         }
     tables = [by_region(rows) for _, rows in frame.groupby("table", sort=False)]
     return in_units(pd.concat(tables, ignore_index=True), settings.units)
+
+
+def asked_budgets(
+    regions: Sequence[str], periods: Sequence[str], units: str, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the [budgets] keys that these arguments of `budget` stand for."""
+    defined = [key.split(".")[1] for key in overrides if key.startswith("regions.")]
+    asked = {"periods": periods, "units": units}
+    if names := regions or [*defined, *overrides.get("regions", ())]:
+        asked["regions"] = names
+    return asked
 
 
 def maps(

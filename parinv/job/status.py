@@ -31,19 +31,22 @@ def status(folder: PathLike) -> dict[str, Any]:
     except ParinvError as error:
         states = {}
         found["message"] = f"SLURM cannot be asked: {error}"
-    state = found.get("state", "died")
+    state, done = found.get("state", "died"), queue.finished(place)
     if is_held(place) or any(is_held(place / name) for name in cases):
         state = "running"
     elif any(states.values()):
         state = "running" if any("running" in words for words in states.values()) else "queued"
-    elif (is_finished(place) and found.get("state", "finished") == "finished") or (
-        place / "sensitivity.csv"
-    ).exists():
+    elif (
+        (is_finished(place) and found.get("state", "finished") == "finished")
+        or (place / "sensitivity.csv").exists()
+        or (done and all(done.values()) and "state" not in found)
+    ):
         state = "finished"
     elif state in ("running", "finished"):
         state = "died"
+    gone = {True: "not in the queue", False: "not in the queue, and unfinished; see its log"}
     slurm = {
-        name: {"id": number, "state": states.get(number) or "not in the queue"}
+        name: {"id": number, "state": states.get(number) or gone[done.get(name, True)]}
         for name, number in ids.items()
     }
     return {"stage": None, **found, "state": state, "slurm": slurm, "cases": cases}

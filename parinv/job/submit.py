@@ -1,40 +1,29 @@
-"""Sizing a job's batch scripts, and handing them to sbatch."""
+"""Writing a command's batch scripts, and handing them to sbatch."""
 
+import inspect
 import logging
-import math
 import os
 import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from parinv.errors import InputError
+from parinv.errors import InputError, ParinvError, suggest
 from parinv.io.files import PathLike, fingerprint, make_writable, whole_file
 from parinv.io.keys import read_keys, validated
 from parinv.io.tables import write_json
-from parinv.job import folder as folders
-from parinv.job.ensemble import Ensemble
+from parinv.job.batches import COMMANDS, Request
+from parinv.job.finished_run import job_of_run
 from parinv.job.load import Job
-from parinv.job.resources import ResourceEstimate
-from parinv.job.schema import METEOROLOGY, STAGES
-from parinv.job.sensitivity import require_variants
-from parinv.job.setup import Setup
 from parinv.job.slurm import queue
 from parinv.job.slurm.script import Batch, script
-from parinv.job.slurm.settings import SiteSettings, SlurmSettings, StageSettings, seconds_of
-from parinv.parallel import Communicator
-from parinv.posterior.ensemble import INFLUENCE, MAIN, fitted_sites
-from parinv.priors.sensitivity import CASES
+from parinv.job.slurm.settings import SiteSettings, SlurmSettings
+from parinv.output.result import open_run
 
 log = logging.getLogger(__name__)
-
-_TIME_MARGIN, _MEMORY_MARGIN = 3.0, 1.4
-_SHORTEST_MINUTES, _LEAST_GB = 10, 1.0
-_PRODUCTS_A_SITE = 30
-"""Hessian products for one site's influence, as docs/ensembles.md measures."""
 
 
 @dataclass(frozen=True)
@@ -46,68 +35,62 @@ class Submission:
 
 
 def submit(
-    job: Job,
+    job: Job | PathLike,
     out: PathLike | None = None,
     *,
     nodes: int,
+    command: str = "run",
     stages: bool = False,
     sensitivity: bool = False,
     main: PathLike | None = None,
     site: PathLike | None = None,
     force: bool = False,
     dry_run: bool = False,
+    **options: Any,
 ) -> Submission:
-    """Validate the job, and submit it to SLURM. Starts no MPI; `dry_run` writes nothing.
+    """Check a command's input, size its batch jobs, and submit them to SLURM. Starts no MPI.
 
-    With `stages`, each stage is a job that starts if the one before succeeds. With `sensitivity`,
-    the cases are an array between the Jacobian's job and the table's. An ensemble's members are an
-    array for each size, between the main run and the table; `main` is a finished main run.
+    Args:
+        job: A job; or for "budget" and "maps", the folder of a finished run.
+        out: The folder for a job's results; by default that of the command.
+        nodes: Of each batch job.
+        command: "run", "sensitivity", "tune", "validate", "budget" or "maps".
+        stages: Make each stage of a run a job, which starts if the one before succeeds.
+        sensitivity: The same as the command "sensitivity".
+        main: A finished run, to be an ensemble's main run.
+        site: The file of the cluster's [slurm] defaults.
+        force: Replace a finished run, fit or validation.
+        dry_run: Return the scripts, and write nothing.
+        options: Those of the function named `command`, such as `models`, `folds` or `regions`.
+            The `overrides` of "budget" and "maps" may also have [slurm] keys.
     """
-    folder = (folders.default_folder(job) if out is None else Path(out)).absolute()
-    slurm = _with_site(job, site)
+    if command not in COMMANDS:
+        raise InputError(
+            f"The command '{command}' cannot be submitted. {suggest(command, COMMANDS)}"
+        )
+    if sensitivity and command not in ("run", "sensitivity"):
+        raise InputError(f"--sensitivity does not go with `submit {command}`. Omit one of them.")
+    command = "sensitivity" if sensitivity else command
     if nodes < 1:
         raise InputError(f"--nodes {nodes}: give 1 or more.")
-    if sensitivity:
-        require_variants(job, main)
-    elif main is not None:
+    if main is not None and command != "sensitivity":
         raise InputError(f"--main {main} is for an ensemble. Add --sensitivity, or omit it.")
-    if not force:
-        folders.refuse_finished(folder)
-    keys, job = job.resolved(), job.into(folder)
-    frozen = folder / "slurm" / f"job-{fingerprint(keys)[:8]}.json"
-    arguments = [str(frozen), "--data", str(job.base.absolute()), "--out", str(folder)]
-    ensemble = None
-    if sensitivity and job.settings.ensemble is not None:
-        given = None if main is None else Path(main).absolute()
-        ensemble = Ensemble(job, folder, given, Communicator())
-        arguments += ["--main", str(given)] if given else []
-    sizer = _Sizer(ensemble.setup if ensemble else Setup(job, Communicator()), slurm, nodes)
-    running = ["run", *arguments]
-    if ensemble is not None:
-        batches = _ensemble_batches(ensemble, sizer, ["sensitivity", *arguments])
-    elif sensitivity:
-        batches = [
-            sizer.batch(
-                "jacobian", ["jacobian"], [*running, "--until", "jacobian"] + ["--force"] * force
-            ),
-            replace(
-                sizer.batch("solve", ["solve", "report"], ["sensitivity", *arguments]),
-                name="case",
-                cases=tuple(CASES),
-            ),
-            replace(sizer.batch("report", ["report"], ["sensitivity", *arguments]), name="table"),
-        ]
-    elif stages or slurm.stages.model_fields_set:
-        batches = [
-            sizer.batch(name, [name], [*running, "--until", name] + ["--force"] * force)
-            for name in STAGES
-        ]
+    shared = {"stages": stages, "main": main, "force": force}
+    options |= {name: value for name, value in shared.items() if value}
+    plan, default = COMMANDS[command]
+    if default is None and out is None and not isinstance(job, Job):
+        folder = Path(job).absolute()
+        job, options = _reopened(folder, **options)
+    elif default is not None and isinstance(job, Job):
+        folder = (job.path.parent / default if out is None else Path(out)).absolute()
     else:
-        batches = [sizer.batch("run", list(STAGES), running + ["--force"] * force)]
-    if sizer.setup.backend.weather is not None and sizer.setup.backend.weather.missing:
-        # It is bound by the disks, and is always a job of its own.
-        stored = ["met", *arguments[:4], str(sizer.setup.job.out)]
-        batches.insert(0, sizer.batch(METEOROLOGY, [METEOROLOGY], stored))
+        takes = "a job from load_job" if default else "a finished run's folder, and no --out"
+        raise InputError(f"`submit {command}` takes {takes}.")
+    for name in sorted(options.keys() - inspect.getfullargspec(plan).kwonlyargs):
+        raise InputError(f"`submit {command}` does not take --{name}. Omit it.")
+    slurm, keys = _with_site(job, site), job.resolved()
+    frozen = folder / "slurm" / f"job-{fingerprint(keys)[:8]}.json"
+    batches = plan(Request(job.into(folder), folder, frozen, slurm, nodes), **options)
     launcher = shlex.split(slurm.launcher) if slurm.launcher else _default_launcher(slurm)
     scripts = {
         batch.name: script(batch, slurm, job.settings.title, sys.executable, launcher, folder)
@@ -117,75 +100,44 @@ def submit(
         log.info("Each node gets one rank. Set slurm.ranks_per_node to use all of its cores.")
     if dry_run:
         return Submission(scripts, {})
+    _require_free(folder)
+    make_writable(frozen.parent, "Choose another folder with --out.")
+    if default is not None:
+        write_json(keys, frozen)
+    return Submission(scripts, _hand_over(folder, batches, scripts))
+
+
+def _reopened(
+    folder: Path, data: PathLike | None = None, overrides: Any = None, **options: Any
+) -> tuple[Job, dict[str, Any]]:
+    """Return a finished run's job, and the options that are left for its command."""
+    changes = dict(overrides or {})
+    sizes = {key: changes.pop(key) for key in list(changes) if key.split(".")[0] == "slurm"}
+    job = job_of_run(open_run(folder).summary, data, changes).changed(sizes)
+    return job, {**options, "overrides": changes}
+
+
+def _require_free(folder: Path) -> None:
     if shutil.which("sbatch") is None:
         raise InputError("There is no sbatch on the PATH. Use a login node, or `parinv run`.")
-    if waiting := [number for number, state in queue.states(folder).items() if state]:
+    try:
+        waiting = [number for number, state in queue.states(folder).items() if state]
+    except ParinvError as error:
+        raise ParinvError(
+            f"{folder}: squeue cannot say if its last jobs have ended ({error}). Try again later."
+        ) from None
+    if waiting:
         raise InputError(f"{folder}: SLURM still has job {waiting[0]} for it. Wait, or scancel it.")
-    make_writable(frozen.parent, "Choose another folder with --out.")
-    write_json(keys, frozen)
-    paths = {name: frozen.parent / f"{name}.sbatch" for name in scripts}
+
+
+def _hand_over(folder: Path, batches: list[Batch], scripts: dict[str, str]) -> dict[str, str]:
+    paths = {name: folder / "slurm" / f"{name}.sbatch" for name in scripts}
     for name, path in paths.items():
         with whole_file(path) as scratch:
-            scratch.write_text(scripts[name], encoding="utf-8")
+            scratch.write_text(scripts[name], encoding="utf-8", errors="surrogateescape")
     arrays = [batch.name for batch in batches if batch.cases]
-    return Submission(scripts, queue.submit_chain(folder, paths, arrays))
-
-
-def _ensemble_batches(ensemble: Ensemble, sizer: "_Sizer", arguments: list[str]) -> list[Batch]:
-    """An array's tasks are all of one size, so only members of a like size share one."""
-    pending, batches = ensemble.pending(), list[Batch]()
-    if MAIN in pending:
-        batches.append(sizer.batch("run", list(STAGES), [*arguments, "--case", MAIN]))
-    if INFLUENCE in pending:
-        products = _PRODUCTS_A_SITE * len(fitted_sites(ensemble.setup.inputs.observations))
-        batch = sizer.batch("uncertainty", ["solve", "uncertainty"], arguments, products)
-        batches.append(replace(batch, name=INFLUENCE, cases=(INFLUENCE,)))
-    alike: dict[str, list[Batch]] = {}
-    for member in (each for name, each in ensemble.members.items() if name in pending):
-        own = replace(sizer, setup=ensemble.setup_of(member.name))
-        stages, transport = ["solve", "report"], member.job.settings.transport
-        label = "members"
-        if not member.same_rows:
-            stages = ["jacobian", *stages]
-            label = f"level-{transport.level}" if transport.built_in else "other-model"
-            label += "-online" * transport.online
-        batch = own.batch("solve", stages, arguments)
-        alike.setdefault(label, []).append(replace(batch, cases=(member.name,)))
-    for label, group in alike.items():
-        longest = max(group, key=lambda batch: seconds_of(batch.time))
-        memory, names = max(each.memory_gb for each in group), [each.cases[0] for each in group]
-        batches.append(replace(longest, name=label, memory_gb=memory, cases=tuple(names)))
-    return [*batches, replace(sizer.batch("report", ["report"], arguments), name="table")]
-
-
-@dataclass(frozen=True)
-class _Sizer:
-    setup: Setup
-    slurm: SlurmSettings
-    nodes: int
-
-    def batch(self, name: str, stages: list[str], arguments: list[str], products: int = 0) -> Batch:
-        """`products` are Hessian products beyond those of the stages."""
-        own = getattr(self.slurm.stages, name, StageSettings())
-        alone = {"nodes": 1, "ranks_per_node": 1} if name == "report" else {"nodes": self.nodes}
-        size: dict[str, Any] = self.slurm.model_dump() | alone | own.model_dump(exclude_unset=True)
-        job, ranks = self.setup.job, size["nodes"] * size["ranks_per_node"]
-        cost = ResourceEstimate.of(self.setup, ranks)
-        limit = size["memory_gb"] or job.settings.run.node_memory_gb
-        cost.refuse_too_large(size["ranks_per_node"], stages, 1e9 * (limit or math.inf))
-        needed = cost.on_first_node(stages, size["ranks_per_node"])
-        memory = max(_LEAST_GB, _MEMORY_MARGIN * needed / 1e9)
-        seconds = cost.seconds(stages) + products * cost.size.column_seconds() / ranks
-        minutes = max(_SHORTEST_MINUTES, math.ceil(_TIME_MARGIN * seconds / 60))
-        return Batch(
-            name,
-            size["nodes"],
-            size["ranks_per_node"],
-            size["partition"],
-            size["time"] or f"{minutes // 60}:{minutes % 60:02d}:00",
-            size["memory_gb"] or min(memory, limit or math.inf),
-            arguments,
-        )
+    results = {batch.name: batch.results for batch in batches if batch.results}
+    return queue.submit_chain(folder, paths, arrays, results)
 
 
 def _with_site(job: Job, site: PathLike | None) -> SlurmSettings:

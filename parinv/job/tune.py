@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ from parinv.priors.gmrf.field import describe_fields
 from parinv.priors.settings import PriorSettings, merged
 from parinv.solvers.diagnostics import Monitor
 from parinv.solvers.settings import SolverSettings, UncertaintySettings
+from parinv.solvers.solver import Solver
 from parinv.solvers.table import likelihood_solver
 
 log = logging.getLogger(__name__)
@@ -120,22 +121,57 @@ def tunable(setup: Setup) -> Tunable:
     )
 
 
-def _prepared(job: Job, communicator: Communicator, node: Node) -> tuple[Setup, Unknowns, bool]:
-    """Check all that can be checked, and say whether the fit is exact."""
-    if job.settings.transport.limiter:
-        problem = f"{job.path}: a fit needs a linear model. Remove transport.limiter."
-        raise communicator.everywhere(InputError(problem))
-    setup = Setup(job, communicator)
-    unknowns, count = (
-        communicator.together(lambda: Unknowns(tunable(setup))),
-        len(setup.inputs.observations),
+@dataclass(frozen=True)
+class Fitting:
+    """One model's fit, before any long work: what it varies, and whether it is `exact`."""
+
+    setup: Setup
+    unknowns: Unknowns
+    exact: bool
+
+    @classmethod
+    def of(cls, job: Job, communicator: Communicator) -> "Fitting":
+        """Check all that does not depend on the machine. Collective."""
+        if job.settings.transport.limiter:
+            problem = f"{job.path}: a fit needs a linear model. Remove transport.limiter."
+            raise communicator.everywhere(InputError(problem))
+        setup = Setup(job, communicator)
+        unknowns = communicator.together(lambda: Unknowns(tunable(setup)))
+        method, _ = job.settings.tune.method, setup.job_budgets()
+        stored = not (job.settings.transport.online or job.settings.transport.plugin)
+        few = len(setup.inputs.observations) <= (MOST_FOR_EXACT if stored else WORTH_PROBING)
+        return cls(setup, unknowns, method == "exact" or (method == "auto" and few))
+
+    @property
+    def solver(self) -> Solver:
+        """That whose memory and time one iteration takes."""
+        coarse_size = self.setup.job.settings.solver.coarse_size
+        return likelihood_solver(coarse_size, UncertaintySettings(), self.exact)
+
+    def keys(self) -> tuple[str, list[str]]:
+        """Return the hash of its checkpoints, and two that mark a finished fit as it. Collective.
+
+        A new fit records the first. Stored ones may have the second, which also covers [slurm].
+        """
+        job = self.setup.job
+        settings = job.settings.tune.model_dump(include={"criterion", "probes", "seed"})
+        key = fingerprint([problem_key(self.setup), self.unknowns.names, self.exact, settings])
+        stated = {**stated_keys(job), "run": None}
+        anywhere = {name: value for name, value in stated.items() if name != "slurm"}
+        return key, [fingerprint([key, each]) for each in (anywhere, stated)]
+
+    def is_finished(self, folder: Path, force: bool) -> bool:
+        """Raise InputError if the folder holds anything else. It stores no weather to find out."""
+        known = [] if any(each.missing for each in self.setup.weather) else self.keys()[1]
+        return record.is_finished(folder, known, self.setup.job.path, force)
+
+
+def _prepared(job: Job, communicator: Communicator, node: Node) -> Fitting:
+    fitting = Fitting.of(job, communicator)
+    setup, exact, count = fitting.setup, fitting.exact, len(fitting.setup.inputs.observations)
+    cost = communicator.on_root(
+        lambda: ResourceEstimate.of(setup, communicator.size, fitting.solver)
     )
-    method, _ = job.settings.tune.method, setup.job_budgets()
-    stored = not (job.settings.transport.online or job.settings.transport.plugin)
-    few = count <= (MOST_FOR_EXACT if stored else WORTH_PROBING)
-    exact = method == "exact" or (method == "auto" and few)
-    solver = likelihood_solver(job.settings.solver.coarse_size, UncertaintySettings(), exact)
-    cost = communicator.on_root(lambda: ResourceEstimate.of(setup, communicator.size, solver))
 
     def admit() -> None:
         try:
@@ -149,7 +185,7 @@ def _prepared(job: Job, communicator: Communicator, node: Node) -> tuple[Setup, 
             ) from None
 
     communicator.together(admit)
-    return setup, unknowns, exact
+    return fitting
 
 
 def fit_of(
@@ -175,10 +211,9 @@ def _tuned(
     job: Job, folder: Path, force: bool, communicator: Communicator, node: Node
 ) -> pd.DataFrame:
     start = time.perf_counter()
-    setup, unknowns, exact = _prepared(job, communicator, node)
-    settings = job.settings.tune.model_dump(include={"criterion", "probes", "seed"})
-    key = fingerprint([problem_key(setup), unknowns.names, exact, settings])
-    whole = fingerprint([key, {**stated_keys(job), "run": None}])
+    fitting = _prepared(job, communicator, node)
+    setup, unknowns, exact = fitting.setup, fitting.unknowns, fitting.exact
+    key, whole = fitting.keys()
     communicator.on_root(lambda: make_writable(folder, "Choose another with --out."))
     with holding(folder, communicator), StopRequest.listening(folder, communicator) as stopping:
         if communicator.on_root(lambda: record.is_finished(folder, whole, job.path, force)):
@@ -212,7 +247,7 @@ def _tuned(
             provenance(setup)
             | figures
             | {
-                "key": whole,
+                "key": whole[0],
                 "job": fitted.resolved(),
                 "method": "exact" if exact else "stochastic",
                 "iterations": len(fit.history),

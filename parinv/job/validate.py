@@ -76,7 +76,8 @@ def validate(
     return table
 
 
-def _admit(setup: Setup, folder: Path, folds: int, force: bool, node_ranks: int) -> None:
+def require_valid(setup: Setup, folder: Path, folds: int, force: bool) -> None:
+    """Raise InputError if the job cannot be validated into this folder, on any machine."""
     job = setup.job
     if not (isinstance(folds, Integral) and int(folds) >= 2):
         raise InputError(f"folds is {folds!r}. Give 2 or more.")
@@ -91,5 +92,9 @@ def _admit(setup: Setup, folder: Path, folds: int, force: bool, node_ranks: int)
         raise InputError(f"{job.path}: a validation needs {need}.")
     if (folder / TABLE).exists() and not force:
         raise InputError(f"{folder}: it holds a validation. Choose another --out, or use --force.")
+
+
+def _admit(setup: Setup, folder: Path, folds: int, force: bool, node_ranks: int) -> None:
+    require_valid(setup, folder, folds, force)
     ResourceEstimate.of(setup, setup.communicator.size).refuse_too_large(node_ranks, STAGES[:3])
     make_writable(folder, "Choose another with --out.")

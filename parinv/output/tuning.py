@@ -1,6 +1,6 @@
 """The files of a finished fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +25,14 @@ def parameters(folder: Path) -> pd.DataFrame:
     return read_table(folder / "parameters.csv")
 
 
-def is_finished(folder: Path, key: str, job_file: Path, force: bool) -> bool:
+def is_finished(folder: Path, keys: Collection[str], job_file: Path, force: bool) -> bool:
     """Raise InputError if a fit into this folder would overwrite anything else."""
     cure = "Choose another folder with --out"
     if (folder / "job.toml").resolve() == job_file.resolve() or (folder / "summary.json").exists():
         raise InputError(f"{folder}: it holds this job, or a run. {cure}.")
     if force or not any((folder / name).exists() for name in (NAME, "job.toml")):
         return False
-    if not (folder / NAME).exists() or read(folder).get("key") != key:
+    if not (folder / NAME).exists() or read(folder).get("key") not in keys:
         raise InputError(
             f"{folder}: it holds another job or fit. {cure}, or replace it with --force."
         )

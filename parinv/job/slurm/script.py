@@ -8,14 +8,20 @@ from pathlib import Path
 
 from parinv.errors import INTERRUPTED_STATUS
 from parinv.job.control import STOP_VARIABLE
-from parinv.job.slurm.settings import SlurmSettings, seconds_of
-from parinv.parallel.resources import THREAD_COUNTS
+from parinv.job.slurm.environment import launching_lines, restoring_lines
+from parinv.job.slurm.settings import MemoryOption, SlurmSettings, seconds_of
+
+_MEMORY_OPTIONS = {"--mem", "--mem-per-cpu", "--mem-per-gpu"}
+"""sbatch takes only one of them."""
 
 _REQUEUE = f"""\
 # Before the time limit SLURM signals this script, and parinv checkpoints when it sees this file.
 restarts=${{SLURM_RESTART_COUNT:-0}}
 export {STOP_VARIABLE}=$out/.stop-$SLURM_JOB_ID-$restarts
-trap 'touch "${STOP_VARIABLE}"' USR1 TERM
+trap 'touch "${STOP_VARIABLE}"' USR1
+# SIGTERM comes at the limit too. Long before it, it is from scancel, unless squeue knows better.
+cancelled=0
+trap 'touch "${STOP_VARIABLE}"; ((SECONDS >= warned_at)) || cancelled=1' TERM
 
 "${{command[@]}}" &
 launched=$!
@@ -28,16 +34,27 @@ if [[ -e ${STOP_VARIABLE} ]]; then
     rm "${STOP_VARIABLE}"
     interrupted=$((status != 0))
 fi
-if ((interrupted)); then
-    # scancel also sends SIGTERM, and a cancelled job must stay cancelled.
+if ((interrupted && restarts >= max_requeues)); then
+    echo "Requeued $restarts times already. Submit the job again to go on." >&2
+elif ((interrupted)); then
     job=${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}
-    state=$(squeue --noheader --states=all --jobs="$job" --format='%T %r')
-    if ((restarts >= max_requeues)); then
-        echo "Requeued $restarts times already. Submit the job again to go on." >&2
-    elif [[ $state == *RUNNING* || $state == *TimeLimit* ]]; then
-        echo "Requeueing, to go on from the checkpoint." >&2
-        scontrol requeue "$job"
-    fi
+    # A busy controller fails some calls. Without an answer, the signals decide.
+    for pause in 1 2; do
+        state=$(squeue --noheader --states=all --jobs="$job" --format='%T %r') && break
+        state=
+        sleep "$pause"
+    done
+    case $state in
+    '') ;;
+    *RUNNING* | *TimeLimit*) cancelled=0 ;;
+    *) cancelled=1 ;;
+    esac
+    ((cancelled)) || echo "Requeueing, to go on from the checkpoint." >&2
+    for pause in 1 4 15 60 0; do
+        if ((cancelled)) || scontrol requeue "$job"; then break; fi
+        ((pause)) || echo "SLURM did not requeue it. Submit the job again to go on." >&2
+        sleep "$pause"
+    done
 fi
 exit "$status"
 """
@@ -45,7 +62,7 @@ exit "$status"
 
 @dataclass(frozen=True)
 class Batch:
-    """One SLURM job. With `cases`, an array whose tasks each get one of them as --case."""
+    """One SLURM job. With `cases`, an array whose tasks each get one after `case_option`."""
 
     name: str
     nodes: int
@@ -55,6 +72,10 @@ class Batch:
     memory_gb: float
     arguments: list[str]
     cases: tuple[str, ...] = ()
+    case_option: str = "--case"
+    memory_option: MemoryOption = "mem"
+    results: tuple[str, ...] = ()
+    """The files that it writes last, within the folder, if it does not write status.json."""
 
 
 def script(
@@ -62,6 +83,8 @@ def script(
 ) -> str:
     """Paths and names appear only in shell quotes, never in a directive or a comment."""
     label = re.sub(r"[^A-Za-z0-9_.]+", "-", title).strip("-.")[:30] or "parinv"
+    limit = seconds_of(batch.time)
+    warning = min(slurm.warning_seconds, limit // 4)
     options = {
         "job-name": f"{label}-{batch.name}",
         "partition": batch.partition,
@@ -69,10 +92,10 @@ def script(
         "nodes": batch.nodes,
         "ntasks-per-node": batch.ranks_per_node,
         "cpus-per-task": slurm.threads,
-        "mem": f"{math.ceil(batch.memory_gb * 1e9 / 2**20)}M",
+        **_memory(batch, slurm),
         "time": batch.time,
         "array": f"0-{len(batch.cases) - 1}" if batch.cases else None,
-        "signal": f"B:USR1@{min(slurm.warning_seconds, seconds_of(batch.time) // 4)}",
+        "signal": f"B:USR1@{warning}",
         "output": f"{batch.name}-{'%A_%a' if batch.cases else '%j'}.log",
         "open-mode": "append",
     }
@@ -83,20 +106,21 @@ def script(
         shlex.join(batch.arguments[at : at + 2]) for at in range(2, len(batch.arguments), 2)
     ]
     if batch.cases:
-        command.append('--case "${cases[SLURM_ARRAY_TASK_ID]}"')
+        command.append(batch.case_option + ' "${cases[SLURM_ARRAY_TASK_ID]}"')
     lines = [
         "#!/bin/bash" + " -l" * bool(slurm.modules),
         *(f"#SBATCH {_directive(option)}" for option in directives),
         "",
         "set -e",
+        *restoring_lines(),
+        "",
         *(f"module load {shlex.quote(module)}" for module in slurm.modules),
         *slurm.setup,
-        f"export {' '.join(f'{name}={slurm.threads}' for name in THREAD_COUNTS)}",
-        f"export SRUN_CPUS_PER_TASK={slurm.threads}",
-        "export OMPI_MCA_odls_base_sigkill_timeout=10 # Time to checkpoint after SIGTERM.",
+        *launching_lines(launcher, slurm.threads),
         "",
         f"out={shlex.quote(str(out))}",
         f"max_requeues={slurm.max_requeues}",
+        f"warned_at={limit - warning}",
         *([f"cases=({shlex.join(batch.cases)})"] if batch.cases else []),
         "command=(",
         *(f"    {part}" for part in command),
@@ -106,6 +130,14 @@ def script(
         "",
     ]
     return "\n".join(lines) + "\n" + _REQUEUE
+
+
+def _memory(batch: Batch, slurm: SlurmSettings) -> dict[str, str]:
+    given = {option.partition("=")[0] for option in slurm.options}
+    if batch.memory_option == "none" or given & _MEMORY_OPTIONS:
+        return {}
+    shares = 1 if batch.memory_option == "mem" else batch.ranks_per_node * slurm.threads
+    return {batch.memory_option: f"{math.ceil(batch.memory_gb * 1e9 / 2**20 / shares)}M"}
 
 
 def _directive(option: str) -> str:

@@ -50,6 +50,7 @@ def _command(text: str) -> str:
 
 Time = Annotated[str, BeforeValidator(str), AfterValidator(_time)]
 Word = Annotated[str, AfterValidator(_word)]
+MemoryOption = Literal["mem", "mem-per-cpu", "none"]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
@@ -62,6 +63,9 @@ class SizeSettings(Settings):
     """The time limit; by default three times the estimate of `parinv check`."""
     memory_gb: float | None = Field(default=None, gt=0)
     """The memory of each node; by default 1.4 times the estimate."""
+    memory_option: MemoryOption = "mem"
+    """How sbatch is asked for that memory: for each node, shared out over its cores, or not at all,
+    as some sites demand."""
 
 
 class StageSettings(SizeSettings):
@@ -97,7 +101,7 @@ class SlurmSettings(SizeSettings):
         tuple[Annotated[str, AfterValidator(_option)], ...],
         BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
     ] = ()
-    """More options for sbatch, such as `--qos=long`."""
+    """More options for sbatch, such as `--qos=long`. One that asks for memory replaces parinv's."""
     warning_seconds: int = Field(default=240, ge=1, le=65535)
     """How long before its limit a job checkpoints and requeues; at most a quarter of the limit."""
     max_requeues: int = Field(default=10, ge=0, le=1000)
