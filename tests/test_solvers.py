@@ -166,7 +166,7 @@ def test_block_cg_solves_dependent_right_sides_together(dense, kind):
 
 def test_coarse_responses_are_those_of_orthonormal_parameters(dense):
     response = dense.problem.forward
-    products = coarse_space(dense.problem, 1.0, 60)
+    products = coarse_space(dense.problem, 1.0, 60).products
     inputs = np.einsum(
         "tc,cx->ctx", products.times[:, products.time_of], products.patterns[products.pattern_of]
     )

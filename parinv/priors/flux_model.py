@@ -225,6 +225,11 @@ class FluxView:
         model = self._model
         return spectra_of(model.groups, self._all_knots, self._space, model.communicator)
 
+    @property
+    def work(self) -> float:
+        """About how many values all ranks form in a product with the covariance."""
+        return sum(group.work(self._places) for group in self._groups)
+
     def knots(self, block: Floats) -> Floats:
         pieces = [view.apply(block[:, parameters]) for view, parameters, _ in self._parts]
         return np.concatenate([np.zeros((len(block), 0, self._places)), *pieces], axis=1)

@@ -126,6 +126,13 @@ class TermGroup:
         days = self.smoothing.shape[0]
         return self.smoothing if self.modulation is None else sparse.eye_array(days, format="csr")
 
+    def work(self, places: int) -> float:
+        """Return about how many values a product forms. Those on the grid's cells cost less."""
+        rows, (cells, width) = self.basis.shape[1], self.terms[0].patterns.shape
+        on_grid = 0 if self.modulation is None else rows * cells / 4
+        in_kernel = 0 if self.correlation is None else self.elements * width**2 / 1500
+        return min(rows, 4 * self.elements) * places + on_grid + in_kernel
+
     def local_size(self, communicator: Communicator) -> int:
         mine = Partition.even(self.elements, communicator).mine
         return sum(len(term.used(mine)) * term.patterns.shape[1] for term in self.terms)

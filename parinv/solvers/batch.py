@@ -23,10 +23,12 @@ from parinv.solvers.posterior import (
 from parinv.solvers.problem import Problem
 from parinv.solvers.resources import BLOCK_FLOPS, ProblemSize, SolverResources
 from parinv.solvers.solver import Solver
+from parinv.solvers.uncertainty import binned_space
 from parinv.solvers.uncertainty.budgets import budget_covariance, with_trend
 from parinv.solvers.uncertainty.data_space import DataSpace
 from parinv.solvers.uncertainty.influence import shifts_without
 from parinv.solvers.uncertainty.maps import Deflated, Estimator, Plain
+from parinv.solvers.uncertainty.parameter_space import ParameterSpace
 from parinv.solvers.uncertainty.probes import posterior_errors
 from parinv.solvers.uncertainty.trend_errors import TrendErrors
 from parinv.solvers.uncertainty.values import quantity_variances
@@ -43,7 +45,15 @@ class BatchSolver(Solver):
     def data_space(self, problem: Problem, checkpoints: Checkpoints = NO_CHECKPOINTS) -> DataSpace:
         """Return what solves with A = mu + S, for sigmas and likelihoods. Collective."""
         memory = 1e9 * self.uncertainty.memory_gb
+        many = problem.rows.edges[-1] >= binned_space.FEWEST_VALUES
+        if many and (parameters := self.parameter_space(problem, checkpoints)):
+            return binned_space.BinnedSpace(parameters, memory)
         return DataSpace(problem, memory, self.settings.coarse_size, checkpoints)
+
+    def parameter_space(self, problem: Problem, checkpoints: Checkpoints) -> ParameterSpace | None:
+        """Return what solves with the Hessian, if super-observations precondition it."""
+        memory = 1e9 * self.uncertainty.memory_gb
+        return ParameterSpace.of(problem, memory, self.settings.coarse_size, checkpoints)
 
     def estimate(self, size: ProblemSize) -> SolverResources:
         return SolverResources(*self._mean_resources(size), *self._sigma_resources(size))
@@ -129,7 +139,13 @@ class IterativePosterior(Posterior):
 
     def budget_covariance(self, sums: FluxSums) -> Covariance:
         trend = self.trend_errors  # First, since the budgets' solves gain from its directions.
-        covariance = budget_covariance(sums, self.space, self.settings.budget_tolerance)
+        tolerance, parameters = self.settings.budget_tolerance, None
+        if self.problem.rows.edges[-1] >= binned_space.FEWEST_VALUES or trend is None:
+            parameters = self.solver.parameter_space(self.problem, self.checkpoints)
+        if parameters is not None and parameters.suits(sums):
+            covariance = parameters.budget_covariance(sums, tolerance)
+        else:
+            covariance = budget_covariance(sums, self.space, tolerance)
         return covariance if trend is None else with_trend(covariance, sums, trend)
 
     def trend_covariance(self) -> Floats:

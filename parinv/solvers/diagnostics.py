@@ -62,6 +62,8 @@ class Diagnostics:
     forcing: Floats | None = None
     """After a solve among the observations, the y with p = C G' y. A solve for fewer values
     starts from it."""
+    position: Floats | None = None
+    """After a preconditioned solve among the parameters, where it ended. It serves likewise."""
 
     @classmethod
     def of_one_step(

@@ -51,6 +51,9 @@ class Direct(KrylovSolver):
     ) -> DirectSpace:
         return DirectSpace(problem, self.decomposes, checkpoints)
 
+    def parameter_space(self, problem: Problem, checkpoints: Checkpoints) -> None:
+        return None
+
     def estimate(self, size: ProblemSize) -> SolverResources:
         """The ranks share G C G' and the root of the inverse. Rank 0 has what LAPACK works on."""
         count, wanted = size.observations, self.uncertainty
@@ -78,7 +81,7 @@ class Direct(KrylovSolver):
         inverse_of(problem, self.decomposes, monitor.checkpoints)
         return super().solve(problem, monitor)
 
-    def _inverse(self, problem: Problem) -> Inverse:
+    def _inverse(self, problem: Problem, free: bool) -> Inverse:
         return inverse_of(problem, self.decomposes)
 
     def _completed(

@@ -16,8 +16,9 @@ from parinv.observations import ObservationSettings
 from parinv.parallel import Communicator
 from parinv.solvers import petsc, short_memory
 from parinv.solvers.batch import BatchSolver, coarse_bytes, plain_iterations
+from parinv.solvers.binned_inverse import BinnedInverse, binned_inverse_of
 from parinv.solvers.diagnostics import UNWATCHED, Diagnostics, Follower, Monitor
-from parinv.solvers.minimise import Method, Stepper, block_cg, minimise
+from parinv.solvers.minimise import Method, Stepper, block_cg, checkpoints_of, minimise
 from parinv.solvers.posterior import Posterior
 from parinv.solvers.preconditioner import Preconditioner, preconditioner_of
 from parinv.solvers.problem import Problem
@@ -25,6 +26,7 @@ from parinv.solvers.resources import ProblemSize
 from parinv.solvers.settings import SolverSettings, UncertaintySettings
 from parinv.solvers.solver import Outline, Requirement
 from parinv.solvers.systems import (
+    BinnedSystem,
     CorrelatedSystem,
     DataSystem,
     ObservationSystem,
@@ -50,6 +52,7 @@ class KrylovSolver(BatchSolver):
     """By the engines that have it."""
     reduction: ClassVar[float] = np.inf
     """The share of the first gradient that it must get below, whatever the bound."""
+    _resumes_plain = False
     _earlier: tuple[EarlierFit, ObservationSettings] | None = None
 
     def __init__(
@@ -95,18 +98,29 @@ class KrylovSolver(BatchSolver):
         self, problem: Problem, monitor: Monitor = UNWATCHED, near: Posterior | None = None
     ) -> Posterior:
         trend = trend_of(problem, monitor.checkpoints)
-        system = self.system(problem, trend, monitor.follow is not None)
-        start = self._start(system, near, monitor)
         if trend is not None:
             follow = monitor.follow and partial(_with_trend, monitor.follow, trend)
             monitor = Monitor(monitor.checkpoints, follow=follow)
+        self._resumes_plain = self._resumes_plain or self._began_plain(problem, monitor)
+        system = self.system(problem, trend, monitor.follow is not None)
+        start = self._start(system, near, monitor)
         method = Method(self.methods[self.engine], self.remembered, self.reduction)
         return self._completed(
             system, trend, *minimise(method, system, self.settings, monitor, start)
         )
 
+    def _began_plain(self, problem: Problem, monitor: Monitor) -> bool:
+        """Whether there is a checkpoint in a form that a preconditioner could not take up."""
+        tags = [ObservationSystem.tag]
+        if isinstance(problem.forward.transport, StoredTransport):
+            tags += [ParameterSystem.tag, CorrelatedSystem.tag]
+        found = (checkpoints_of(tag, problem, self.settings, monitor) for tag in tags)
+        return any(own.load("state", lambda _: True) for own in found)
+
     def _start(self, system: System, near: Posterior | None, monitor: Monitor) -> Floats | None:
         """Return a position near the solution, or None to start from the prior."""
+        if isinstance(system, BinnedSystem) and near is not None:
+            return near.diagnostics.position
         warm = isinstance(system.to_step, Preconditioner) and self.settings.iterations is None
         if warm and isinstance(system, DataSystem):
             if near is not None and near.diagnostics.forcing is not None:
@@ -117,8 +131,8 @@ class KrylovSolver(BatchSolver):
                 return system.position_about(fit.forcing(system.problem, settings))
         if near is None and self.settings.continue_from is not None:
             log.warning(
-                "This solve starts from the prior. solver.continue_from needs the preconditioner, "
-                "and no trend, twin.follow or solver.iterations."
+                "This solve starts from the prior. solver.continue_from needs the preconditioner "
+                "of a Jacobian, and no trend, twin.follow or solver.iterations."
             )
         return None
 
@@ -131,7 +145,8 @@ class KrylovSolver(BatchSolver):
         """
         problem = replace(first.problem, mu=mu)
         trend = trend_of(problem)
-        system = self.system(problem, trend, followed=bool(first.diagnostics.maps))
+        followed = bool(problem.communicator.sum(len(first.diagnostics.maps)))
+        system = self.system(problem, trend, followed)
         known = [
             (step, product + (mu - first.problem.mu) * system.to_gradient(step))
             for step, product in first.diagnostics.directions
@@ -150,10 +165,15 @@ class KrylovSolver(BatchSolver):
         A `followed` solve needs every iterate's parameters, which in observation space cost a run
         of the adjoint.
         """
-        inverse = self._inverse(problem)
+        # Where the iterates are the result, they stay those of the first release.
+        free = not (followed or self._resumes_plain or self.settings.iterations is not None)
+        inverse = self._inverse(problem, free)
+        binned = self._binned(problem, trend) if free else None
         problem = problem if trend is None else trend.projected
         if inverse is not None:
             return DataSystem(problem, inverse if trend is None else trend.around(inverse))
+        if binned is not None:
+            return BinnedSystem(problem, binned)
         white, space = problem.forward.prior_sqrt.is_white, self.settings.space
         systems: list[System] = [ParameterSystem(problem) if white else CorrelatedSystem(problem)]
         costly = followed and not isinstance(problem.forward.transport, StoredTransport)
@@ -173,8 +193,15 @@ class KrylovSolver(BatchSolver):
         """Whether it may iterate there. A method that needs the prior's root works on p itself."""
         return self.settings.space != "parameters" and Requirement.PRIOR_SQRT not in self.requires
 
-    def _inverse(self, problem: Problem) -> Callable[[Floats], Floats] | None:
-        """Return a preconditioner in observation space, about mu A^-1, if it uses one."""
+    def _inverse(self, problem: Problem, free: bool) -> Callable[[Floats], Floats] | None:
+        """Return a preconditioner in observation space, about mu A^-1, if it uses one.
+
+        Unless `free`, it is of the prior's plain terms alone.
+        """
+        return None
+
+    def _binned(self, problem: Problem, trend: Trend | None) -> BinnedInverse | None:
+        """Return one in parameter space, if it uses one."""
         return None
 
     def _completed(
@@ -220,10 +247,15 @@ class ConjugateGradients(KrylovSolver):
         why = "" if petsc.petsc_installed() else ", since petsc4py is not installed"
         return "PETSc" if self.engine == "petsc" else f"the built-in block CG{why}"
 
-    def _inverse(self, problem: Problem) -> Preconditioner | None:
-        return preconditioner_of(
-            problem, self.settings.coarse_size * (self.settings.space == "auto")
-        )
+    def _inverse(self, problem: Problem, free: bool) -> Preconditioner | None:
+        return preconditioner_of(problem, self._most_directions, plain=not free)
+
+    def _binned(self, problem: Problem, trend: Trend | None) -> BinnedInverse | None:
+        return binned_inverse_of(problem, self._most_directions, trend)
+
+    @property
+    def _most_directions(self) -> int:
+        return self.settings.coarse_size * (self.settings.space == "auto")
 
     def _mean_resources(self, size: ProblemSize) -> tuple[float, float]:
         coarse = self._coarse_size(size) * (self.settings.space == "auto")

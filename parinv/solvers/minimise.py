@@ -6,12 +6,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from parinv.arrays import Floats
+from parinv.io.checkpoints import Checkpoints
 from parinv.io.files import fingerprint
 from parinv.io.progress import Progress
 from parinv.solvers.block_cg import BlockCG
 from parinv.solvers.diagnostics import Diagnostics, Monitor, Recorder
+from parinv.solvers.problem import Problem
 from parinv.solvers.settings import SolverSettings
-from parinv.solvers.systems import DataSystem, System, norm_scale
+from parinv.solvers.systems import BinnedSystem, DataSystem, System, norm_scale
 
 Stepper: TypeAlias = Callable[[Recorder, BlockCG, float, int, SolverSettings], Floats]
 """Takes the recorder, the known directions, a target for the gradient's norm, the most iterations
@@ -50,6 +52,15 @@ def block_cg(
     return found[0]
 
 
+def checkpoints_of(
+    tag: str, problem: Problem, settings: SolverSettings, monitor: Monitor
+) -> Checkpoints:
+    """Return those of one solve in one form. Stored ones are found by this name, so what goes into
+    it must not change."""
+    kind = [tag, settings.method, settings.iterations, problem.mu, list(dict(monitor.watched))]
+    return monitor.checkpoints.within(f"solve-{fingerprint(kind, [problem.fitted])[:12]}")
+
+
 def minimise(
     method: Method,
     system: System,
@@ -73,9 +84,7 @@ def minimise(
     if functionals:
         gradients = np.array(list(functionals.values()))
         functionals = dict(zip(functionals, system.functionals(gradients), strict=True))
-    # Stored checkpoints are found by this name, so what goes into it must not change.
-    kind = [system.tag, settings.method, settings.iterations, problem.mu, list(functionals)]
-    own = monitor.checkpoints.within(f"solve-{fingerprint(kind, [problem.fitted])[:12]}")
+    own = checkpoints_of(system.tag, problem, settings, monitor)
     with Progress(settings.method, None, communicator) as progress:
         recorder = Recorder(system, functionals, progress, own, method.remembered, monitor.follow)
         starts = recorder.resume(), start, np.zeros(system.size)
@@ -95,7 +104,8 @@ def minimise(
             if known and problem.forward.is_linear:
                 deflation.learn(*(np.array(part) for part in zip(*known, strict=True)))
             before, left = point, limit - recorder.iterations
-            position = position + method.step(recorder, deflation, target, left, settings)
+            aim = target * point.aim
+            position = position + method.step(recorder, deflation, aim, left, settings)
             if recorder.interrupted:
                 break
             point = system.evaluate(position)
@@ -114,4 +124,5 @@ def minimise(
         bound=point.gradient_norm / np.sqrt(problem.mu),
         directions=recorder.directions,
         forcing=forcing,
+        position=position if isinstance(system, BinnedSystem) else None,
     )

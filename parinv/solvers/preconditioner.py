@@ -174,23 +174,27 @@ def _pieces(size: int) -> int:
     return -(-size // _PIECE)
 
 
-def preconditioner_of(problem: Problem, most: int) -> Preconditioner | None:
-    """Return None where there is no coarse space. A forward operator's is made once. Collective."""
+def preconditioner_of(problem: Problem, most: int, plain: bool = False) -> Preconditioner | None:
+    """Return None where there is no coarse space. A forward operator's is made once. Collective.
+
+    With `plain`, terms with a kernel or a changing shape have no part in it.
+    """
     forward, transport = problem.forward, problem.forward.transport
     if not most or not isinstance(transport, StoredTransport):
         return None
-    if most not in forward.cache:
+    key = most, plain and not all(each.is_plain for each in forward.prior_sqrt.spectra)
+    if key not in forward.cache:
         fitted = int(problem.fitted.sum())
-        products = coarse_space(problem, LEAST_STIFFNESS, min(most, fitted))
-        forward.cache[most] = None
+        space = coarse_space(problem, LEAST_STIFFNESS, min(most, fitted), plain)
+        forward.cache[key] = None
         release_memory()
-        if products is not None:
-            size = len(products.time_of)
+        if space is not None:
+            size = space.size
             padded = size + -size % _pieces(size)
             responses = np.zeros((len(problem.mismatch), padded), dtype=np.float32)
-            transport.add_products(products, responses)
+            space.add_responses(transport, responses)
             forward.passes += size
-            forward.cache[most] = CoarseResponses(responses, size, problem.communicator)
+            forward.cache[key] = CoarseResponses(responses, size, problem.communicator)
             log.info("Preconditioning with a coarse space of %s directions", f"{size:,}")
-    coarse: CoarseResponses | None = forward.cache[most]
+    coarse: CoarseResponses | None = forward.cache[key]
     return None if coarse is None else coarse.preconditioner(problem)

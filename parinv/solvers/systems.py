@@ -1,19 +1,23 @@
-"""The normal equations (mu C^-1 + G' R^-1 G) p = b, in four forms, of which none inverts C.
+"""The normal equations (mu C^-1 + G' R^-1 G) p = b, in several forms, of which none inverts C.
 
 A Krylov method handles two kinds of vector: steps, and gradients. All it needs is the plain dot
 product of one of each, and a way from a gradient to a step.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from parinv.arrays import Floats
 from parinv.parallel import IndexRanges
+from parinv.solvers.binned_inverse import BinnedInverse
 from parinv.solvers.preconditioner import Preconditioner
 from parinv.solvers.problem import Problem
+
+AIM = 0.7
+"""The true bound is a little above its estimate, and a failed check costs several model runs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,8 @@ class Point:
     """Minus the gradient, in the system's form."""
     gradient_norm: float
     """It is at least sqrt(mu) times the distance from the minimum, in posterior sigmas."""
+    aim: float = 1.0
+    """Where a method's own norm only estimates that one, the share of a target to ask of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +213,74 @@ class CorrelatedSystem(_Pairs, ParameterSystem):
 
     def _paired(self, gradients: Floats) -> Floats:
         return np.hstack([self.problem.forward.prior_sqrt.correlate(gradients), gradients]) / 2
+
+
+class BinnedSystem(_Descending):
+    """The form in parameter space, preconditioned by super-observations.
+
+    A gradient's natural norm then only estimates the error. `evaluate` gives a true bound.
+    """
+
+    def __init__(self, problem: Problem, inverse: BinnedInverse) -> None:
+        super().__init__(problem)
+        white = problem.forward.prior_sqrt.is_white
+        self.inverse = inverse
+        self._plain = plain = ParameterSystem(problem) if white else CorrelatedSystem(problem)
+        self._is_paired = not white
+        # The vectors are those of the plain form, so either goes on from the other's checkpoint.
+        self.tag, self.size, self.ranges = plain.tag, plain.size, plain.ranges
+
+    def hessian(self, steps: Floats) -> tuple[Floats, Floats]:
+        return self._plain.hessian(steps)
+
+    def to_step(self, gradients: Floats) -> Floats:
+        duals, steps = self.inverse.step(*self._halves(gradients))
+        return np.hstack([duals, steps]) if self._is_paired else steps
+
+    def to_gradient(self, steps: Floats) -> Floats:
+        return self._plain.to_gradient(steps)
+
+    def functionals(self, gradients: Floats) -> Floats:
+        return self._plain.functionals(gradients)
+
+    def parameters(self, position: Floats) -> Floats:
+        return self._plain.parameters(position)
+
+    def right_sides(self, gradients: Floats) -> Floats:
+        """Return the system's form of gradients with respect to p."""
+        spread = self.problem.forward.prior_sqrt.correlate(gradients)
+        return np.hstack([spread, gradients]) / 2 if self._is_paired else spread
+
+    def split(self, gradient: Floats) -> tuple[Floats, float]:
+        """As `BinnedInverse.split`."""
+        return self.inverse.split(self.problem, *self._halves(gradient[None]))
+
+    def norms(self, gradients: Floats) -> Floats:
+        """Return at least sqrt(mu g' H^-1 g) for each, by one run of the adjoint."""
+        plain = self.problem.communicator.sum(np.einsum("kn,kn->k", *self._halves(gradients)))
+        return np.minimum(np.sqrt(np.abs(plain)), [self.split(each)[1] for each in gradients])
+
+    def evaluate(self, position: Floats) -> Point:
+        problem = self.problem
+        if not problem.communicator.sum(np.count_nonzero(position)):
+            zeros, misfit = np.zeros(problem.forward.input_shape), problem.misfit(np.zeros(1))
+            cost = problem.communicator.dot(misfit, misfit) / 2
+            point = self._plain.point(Fit(zeros, zeros, np.zeros_like(misfit), misfit, cost))
+            # J is not negative, and exceeds its minimum by half the squared distance.
+            norm = min(point.gradient_norm, np.sqrt(2 * problem.mu * cost))
+            return replace(point, gradient_norm=norm, aim=AIM)
+        point = self._plain.evaluate(position)
+        norm = float(self.norms(point.descent[None])[0])
+        step = self.to_step(point.descent[None])[0]
+        estimate = np.sqrt(abs(problem.communicator.dot(point.descent, step)))
+        return replace(point, gradient_norm=norm, aim=AIM * min(1, estimate / (norm or 1)))
+
+    def _halves(self, gradients: Floats) -> tuple[Floats, Floats]:
+        """Return g and C g."""
+        if not self._is_paired:
+            return gradients, self.problem.forward.prior_sqrt.correlate(gradients)
+        spread, own = np.split(2 * gradients, 2, axis=1)
+        return own, spread
 
 
 class ObservationSystem(_Pairs, _Descending):

@@ -7,7 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from parinv.arrays import Floats, Mask, Sparse
+from parinv.geometry.mesh import lat_lon
+from parinv.geometry.raster import unit_vectors
 from parinv.parallel import Communicator, Exchange, Partition
+from parinv.parallel.operators import Operator
+from parinv.transport.binning import Binnable, Bins, Positions
 from parinv.transport.protocol import NonlinearTransport, Products, StoredTransport, Transport
 from parinv.transport.sweep import KnotFlux, Rows, Sweep, sweep_of
 
@@ -40,6 +44,7 @@ class Mixed:
         if sums is None or gains is None:
             sums, gains = sparse.csr_array((0, inner.time.shape[1])), np.zeros((mix.shape[0], 0))
         kind = _Stored if isinstance(inner, StoredTransport) else Mixed
+        kind = _Binnable if isinstance(inner, Binnable) else kind
         kind = _Nonlinear if isinstance(inner, NonlinearTransport) else kind
         return kind(inner, sparse.csr_array(mix), sparse.csr_array(sums), gains, communicator)
 
@@ -67,10 +72,7 @@ class Mixed:
         return self._mixed(self.inner.apply(block[:, : self._columns])) + self._summed(block)
 
     def adjoint(self, block: Floats) -> Floats:
-        part, exchange = self._own
-        result = self.inner.adjoint(
-            np.ascontiguousarray(exchange.adjoint(block[:, None])[:, 0] @ part)
-        )
+        result = self.inner.adjoint(self._unmixed(block))
         if not self.sums.shape[0]:
             return result
         sums = (block @ self.gains[self.rows.slice])[:, :, None].repeat(result.shape[2], axis=2)
@@ -104,6 +106,11 @@ class Mixed:
         part, exchange = self._own
         return exchange.apply(np.ascontiguousarray(values @ part.T)[:, None])[:, 0]
 
+    def _unmixed(self, block: Floats) -> Floats:
+        """The adjoint of `_mixed`."""
+        part, exchange = self._own
+        return np.ascontiguousarray(exchange.adjoint(block[:, None])[:, 0] @ part)
+
     def _summed(self, block: Floats) -> Floats:
         return block[:, self._columns :].sum(axis=2) @ self.gains[self.rows.slice].T
 
@@ -120,6 +127,59 @@ class _Stored(Mixed):
             self.inner.add_products(Products(times, products.patterns, time_of, pattern_of), inner)
             summed = self.gains[self.rows.slice] @ (sums[:, time_of] * totals[pattern_of])
             responses[:, some] += self._mixed(inner.T).T + summed
+
+
+class _Binnable(Mixed):
+    """Each inner value is part of one value at most, as with means."""
+
+    @property
+    def days(self) -> int:
+        return self._binnable.days
+
+    @property
+    def work(self) -> float:
+        return self._binnable.work
+
+    @property
+    def centres(self) -> Floats:
+        return self._binnable.centres
+
+    def positions(self) -> Positions:
+        lat, lon, *others = self._binnable.positions()
+        sums = self._mixed(np.vstack([unit_vectors(lat, lon).T, *others, np.ones(len(lat))]))
+        sizes = np.linalg.norm(sums[:3], axis=0).clip(min=1e-300)
+        height, day = sums[3:5] / np.where(sums[5] > 0, sums[5], 1)
+        return Positions(*lat_lon((sums[:3] / sizes).T), height, day)
+
+    def binned(self, bins: Bins) -> Operator:
+        weights, numbered = self._unmixed(np.array([bins.weights, bins.weights * bins.number]))
+        number = np.rint(numbered / np.where(weights != 0, weights, 1)).astype(np.int64)
+        inner = self._binnable.binned(replace(bins, number=number, weights=weights))
+        gains = np.zeros((bins.count, self.sums.shape[0]))
+        np.add.at(gains, bins.number, bins.weights[:, None] * self.gains[self.rows.slice])
+        return _BinnedWithSums(inner, gains, self.input_shape, self.communicator)
+
+    @property
+    def _binnable(self) -> Binnable:
+        assert isinstance(self.inner, Binnable)
+        return self.inner
+
+
+@dataclass(frozen=True, eq=False)
+class _BinnedWithSums:
+    inner: Operator
+    gains: Floats
+    """Of this rank's values, (bins, sums)."""
+    input_shape: tuple[int, ...]
+    communicator: Communicator
+
+    def apply(self, block: Floats) -> Floats:
+        own, sums = np.split(block, [self.inner.input_shape[0]], axis=1)
+        return self.inner.apply(own) + self.communicator.sum(sums.sum(axis=2) @ self.gains.T)
+
+    def adjoint(self, block: Floats) -> Floats:
+        sums = (block @ self.gains)[:, :, None].repeat(self.input_shape[1], axis=2)
+        return np.concatenate([self.inner.adjoint(block), sums], axis=1)
 
 
 class _Nonlinear(Mixed):

@@ -101,6 +101,10 @@ class LastingErrors(ErrorModel):
         shared = self._sum(block @ self._basis) @ self._covariance @ self._basis.T
         return self._fading.covariance(block) + shared
 
+    def parts(self) -> tuple[FadingErrors, Sparse, Floats]:
+        """Return D + K, this rank's rows of B, and S."""
+        return self._fading, self._basis, self._covariance
+
     def log_determinant(self) -> float:
         return self._fading.log_determinant + self._log_determinant
 

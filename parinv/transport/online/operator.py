@@ -15,14 +15,18 @@ from parinv.geometry.flux_domain import FluxMap, areas_in
 from parinv.io import hdf5
 from parinv.io.checkpoints import NO_CHECKPOINTS, Arrays, Checkpoints
 from parinv.parallel import Communicator, Exchange, Partition
+from parinv.transport.binning import Bins, Positions
 from parinv.transport.model.atmosphere import LAYERS
 from parinv.transport.model.engine import TransportModel
 from parinv.transport.model.sampling import Samples
+from parinv.transport.online.binned import BinnedRows
 from parinv.transport.online.runner import Air, Runner
 from parinv.transport.protocol import Transport
 
 _POINTS_AT_ONCE = 100_000
 """A rank carries as many tracers together as have this many values."""
+_SAMPLE_WORK = 5.0
+"""Reading a sample costs as much as a step of this many points."""
 _CELL_DAYS_AT_ONCE = 2_000_000
 _POINT_DAYS_A_TICK = 2_000_000
 
@@ -135,6 +139,29 @@ class OnlineTransport:
     def normal(self, block: Floats, weights: Floats) -> tuple[Floats, Floats]:
         values = self.apply(block)
         return self.adjoint(weights * values), values
+
+    @property
+    def days(self) -> int:
+        return self.runner.model.period.days
+
+    @property
+    def work(self) -> float:
+        model = self.runner.model
+        return model.atmosphere.points * model.regimes.size + _SAMPLE_WORK * self.rows.edges[-1]
+
+    @property
+    def centres(self) -> Floats:
+        return self.runner.model.atmosphere.mesh.centres[self.runner.domain.order]
+
+    def positions(self) -> Positions:
+        own = self.runner.readings.samples
+        height = np.where(own.is_column, -1.0, np.nan_to_num(own.alt).clip(min=0))
+        return Positions(own.lat, own.lon, height, own.end)
+
+    def binned(self, bins: Bins) -> BinnedRows:
+        runner, seconds = self.runner, self.seconds[:, self._split.slice]
+        given = self.runner.readings.samples, bins, seconds, runner.domain.order
+        return BinnedRows.of(runner.model, *given, runner.communicator)
 
     def run(
         self,

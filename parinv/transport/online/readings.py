@@ -35,6 +35,8 @@ class Readings:
             samples = samples.subset(self.rows.slice)
         else:
             self.rows = partition_of(len(samples), communicator)
+        self.samples = samples
+        """Those of this rank's rows."""
         self._sent: dict[int, Ints] = {}
         arrived = deliver(self._parcels(model, samples, domain), communicator)
         edges = np.cumsum([0, *(len(parcel[0]) for parcel in arrived.values())]).tolist()
