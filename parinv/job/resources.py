@@ -139,7 +139,8 @@ def _size(setup: Setup, ranks: int, kernel_flops: float, kernel_seconds: float) 
         kernel_seconds=kernel_seconds,
         solves=2 if settings.observations.outlier_sigma else 1,
         is_white=prior.is_white,
-        has_coarse_space=bool(transport.visited) and any(group.is_plain for group in prior.groups),
+        has_coarse_space=bool(transport.visited) and any(not group.trend for group in prior.groups),
+        is_on_line=settings.transport.online,
         needs_parameters=settings.transport.limiter or followed,
     )
 

@@ -60,8 +60,7 @@ class Spectrum:
 
     def correlate(self, patterns: Floats) -> Floats:
         """Return the correlation in space times `patterns`, (width, n). Collective."""
-        kernel = self.group.correlation and self.group.correlation.in_space
-        if self.group.correlation is None or kernel is None:
+        if self.group.correlation is None or (kernel := self.group.correlation.in_space) is None:
             return patterns
         own = np.ascontiguousarray(patterns[kernel.split.slice].T)
         return self.group.correlation.communicator.join(kernel.apply(own)).T

@@ -67,6 +67,13 @@ class BatchSolver(Solver):
         wanted, coarse = self.uncertainty, self._coarse_size(size)
         exact, probes = wanted.maps * wanted.eigenvectors, wanted.maps * wanted.probes
         probes += wanted.samples
+        if (bins := self._bins(size)) and not (probes or exact):
+            # Land and ocean each take a third of the mean's iterations, and all three a check.
+            count, length = 3 * self._places(size), size.parameters * (1 if size.is_white else 2)
+            products = count / 2 + (count / 4 + size.trend) * binned_iterations(size)
+            vectors = 2 * count + 6 * min(count, COLUMNS_AT_ONCE)
+            memory = 8 * length * vectors + min(1e9 * wanted.memory_gb, 16 * length * products)
+            return memory + binned_bytes(size, bins), products * size.column_seconds()
         # Products with A, matched by hand to the benchmark's runs. With a coarse space only the
         # latest directions are kept; without one the first solves must find the stiff ones.
         products = 3.0 * exact + 4.3 * self._places(size) + 11 * probes + 30 * size.trend
@@ -98,10 +105,24 @@ class BatchSolver(Solver):
         found = min(self.settings.coarse_size, size.observations, 230 + size.observations / 20)
         return found * size.has_coarse_space
 
+    def _bins(self, size: ProblemSize) -> float:
+        """A flask site has about one super-observation for two values."""
+        return size.is_on_line * min(self.settings.coarse_size, size.observations / 2)
+
 
 def plain_iterations(size: ProblemSize) -> float:
     """Return what CG takes without a preconditioner, by a rule of thumb for flask networks."""
     return 35 + 0.75 * math.sqrt(size.observations)
+
+
+def binned_iterations(size: ProblemSize) -> float:
+    """Return what CG takes with super-observations, matched to flasks and to soundings."""
+    return 5 + math.sqrt(size.observations / 2000)
+
+
+def binned_bytes(size: ProblemSize, bins: float) -> float:
+    """Return those of the rows, of their Gram matrix with its factor, and of the values' bins."""
+    return bins * (32 * size.transport.places + 16 * bins) + 100 * size.observations
 
 
 def coarse_bytes(size: ProblemSize, coarse: float) -> float:

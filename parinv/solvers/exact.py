@@ -81,7 +81,7 @@ class Direct(KrylovSolver):
         inverse_of(problem, self.decomposes, monitor.checkpoints)
         return super().solve(problem, monitor)
 
-    def _inverse(self, problem: Problem, free: bool) -> Inverse:
+    def _inverse(self, problem: Problem, free: bool = True) -> Inverse:
         return inverse_of(problem, self.decomposes)
 
     def _completed(

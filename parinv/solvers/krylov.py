@@ -15,7 +15,13 @@ from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.observations import ObservationSettings
 from parinv.parallel import Communicator
 from parinv.solvers import petsc, short_memory
-from parinv.solvers.batch import BatchSolver, coarse_bytes, plain_iterations
+from parinv.solvers.batch import (
+    BatchSolver,
+    binned_bytes,
+    binned_iterations,
+    coarse_bytes,
+    plain_iterations,
+)
 from parinv.solvers.binned_inverse import BinnedInverse, binned_inverse_of
 from parinv.solvers.diagnostics import UNWATCHED, Diagnostics, Follower, Monitor
 from parinv.solvers.minimise import Method, Stepper, block_cg, checkpoints_of, minimise
@@ -41,6 +47,8 @@ log = logging.getLogger(__name__)
 
 _PRECONDITIONED_ITERATIONS = 19
 """Each solve of the reference case takes about this, for 10 years as for 30."""
+_BINNING_RUNS = 30
+"""The super-observations' rows and their Gram matrix take as long as this many model runs."""
 _COARSE_FLOPS = 24e9
 """One core's rate while it makes the coarse space, matched to the reference case's solve."""
 
@@ -258,6 +266,12 @@ class ConjugateGradients(KrylovSolver):
         return self.settings.coarse_size * (self.settings.space == "auto")
 
     def _mean_resources(self, size: ProblemSize) -> tuple[float, float]:
+        free = not (size.needs_parameters or self.settings.iterations is not None)
+        if bins := self._bins(size) * bool(free and self._most_directions):
+            count = binned_iterations(size)
+            held = (2 + 2 * size.solves) * count * size.parameters * (1 if size.is_white else 2)
+            making = _BINNING_RUNS * size.transport.run_seconds * size.ranks
+            return 8 * held + binned_bytes(size, bins), size.iteration_seconds(count, held) + making
         coarse = self._coarse_size(size) * (self.settings.space == "auto")
         iterations = _PRECONDITIONED_ITERATIONS if coarse else plain_iterations(size)
         iterations = self.settings.iterations or iterations

@@ -39,6 +39,8 @@ class ProblemSize:
     has_coarse_space: bool
     needs_parameters: bool
     """Whether every iterate is needed as parameters: by a limiter, or to follow an on-line twin."""
+    is_on_line: bool = False
+    """Whether the built-in model runs in every product, so that super-observations can serve."""
 
     @property
     def flux_values(self) -> int:

@@ -47,8 +47,9 @@ class ParameterSpace:
         cls, problem: Problem, memory_bytes: float, coarse_size: int, checkpoints: Checkpoints
     ) -> "ParameterSpace | None":
         """Return None where there is no such preconditioner."""
-        inverse = binned_inverse_of(problem, coarse_size)
-        return inverse and cls(BinnedSystem(problem, inverse), memory_bytes, checkpoints)
+        if (inverse := binned_inverse_of(problem, coarse_size)) is None:
+            return None
+        return cls(BinnedSystem(problem, inverse), memory_bytes, checkpoints)
 
     @cached_property
     def _solver(self) -> BlockCG:

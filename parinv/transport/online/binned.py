@@ -12,7 +12,7 @@ gives the sums stage by stage. The rows are right to a few per cent, and conserv
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -125,7 +125,8 @@ class BinnedRows:
         carried, end = np.zeros((count, 0)), pieces.shape[1]
         for number, stage in reversed(list(enumerate(self.stages))):
             first = end - len(stage.footprints) + stage.carried
-            lanes, end = np.hstack([carried, pieces[:, first:end]]), first
+            lanes: Floats = np.hstack([carried, pieces[:, first:end]])
+            end = first
             if lanes.any():
                 moments[:, number] = lanes @ stage.footprints.astype(float)
             carried = lanes @ stage.handed
@@ -229,7 +230,7 @@ def _releases(
 ) -> list[_Releases]:
     """Return all ranks' samples by stage. One that spans stages is cut into its parts."""
     own = _merged(samples, bins, model)
-    fields = {name: np.concatenate(communicator.gather(own[name])) for name in own}
+    fields: dict[str, Any] = {name: np.concatenate(communicator.gather(own[name])) for name in own}
     number, weights = fields.pop("bin"), fields.pop("weights")
     whole = Samples(**fields)
     step, found = 1 / model.steps_per_day, []
