@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from parinv.parallel import Communicator
 from parinv.solvers import petsc
 from parinv.solvers.block_cg import BlockCG
 from parinv.solvers.coarse import coarse_space
-from parinv.solvers.diagnostics import Monitor
+from parinv.solvers.diagnostics import Monitor, Recorder
 from parinv.solvers.preconditioner import LEAST_STIFFNESS, preconditioner_of
 from parinv.solvers.settings import SolverSettings
 from parinv.solvers.systems import ObservationSystem, ParameterSystem
@@ -256,6 +257,24 @@ def test_petsc_options_are_passed_through_and_then_forgotten(dense, capfd):
     searched = solve(dense.problem, SolverSettings(method="lbfgs", petsc_options=options))
     assert "more-thuente" in capfd.readouterr().out
     assert dense.sigmas_from_mean(searched.mean) <= 0.05
+
+
+@needs_petsc
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.parametrize("during", ["hessian", "note"])
+@pytest.mark.parametrize("everywhere", [True, False])
+def test_an_error_comes_through_petsc_as_it_is(dense, monkeypatch, method, during, everywhere):
+    error, original, calls = InputError("The disk is full."), getattr(Recorder, during), count()
+
+    def failing(*arguments):
+        if next(calls) == 2:
+            raise Communicator.everywhere(error) if everywhere else error
+        return original(*arguments)
+
+    monkeypatch.setattr(Recorder, during, failing)
+    with pytest.raises(InputError, match="The disk is full"):
+        solve(dense.problem, SolverSettings(method=method, engine="petsc", coarse_size=0))
+    assert next(calls) == 3
 
 
 def test_without_petsc_cg_is_built_in_and_lbfgs_is_refused(monkeypatch):

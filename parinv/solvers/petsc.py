@@ -1,11 +1,11 @@
 """CG by PETSc's KSP and L-BFGS by its TAO, on distributed vectors and a shell operator."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from parinv.solvers.diagnostics import Recorder
 from parinv.solvers.settings import SolverSettings
 from parinv.solvers.systems import norm_scale
 
+T = TypeVar("T")
 _CURE = "Rebuild PETSc on mpi4py's MPI, as docs/cluster.md says, or set solver.engine = 'builtin'."
 
 
@@ -72,36 +73,33 @@ def cg(
     solution = right_side.duplicate()
     solution.zeroEntries()
     sizes = right_side.getSizes()
-    shell = _Shell(recorder, known)
+    guard = _Guard()
+    shell = _Shell(recorder, known, guard)
     matrix = petsc.Mat().createPython((sizes, sizes), shell, comm=comm)
     matrix.setUp()
     solver = petsc.KSP().create(comm)
     solver.setOperators(matrix)
     solver.setType("fcg")
     solver.getPC().setType("python")
-    solver.getPC().setPythonContext(_Shell(recorder, known))
+    solver.getPC().setPythonContext(_Shell(recorder, known, guard))
     norms, scale = petsc.KSP.NormType, norm_scale(system)
     solver.setNormType(norms.NATURAL if system.natural else norms.UNPRECONDITIONED)
     solver.setTolerances(rtol=0.0, atol=target / scale, max_it=iterations)
 
     def test(_: Any, iteration: int, norm: float) -> int:
         reasons, norm = petsc.KSP.ConvergedReason, scale * norm
-        if iteration > 0 and shell.failure is None:
-            recorder.note(start + solution.array_r, norm)
+        if iteration > 0:
+            guard.call(lambda: recorder.note(start + solution.array_r, norm))
         if norm <= target:
             return int(reasons.CONVERGED_ATOL)
-        broken = recorder.should_stop or not np.isfinite(norm)
+        broken = guard.failure is not None or recorder.should_stop or not np.isfinite(norm)
         return int(reasons.DIVERGED_BREAKDOWN if broken else reasons.CONVERGED_ITERATING)
 
     solver.setConvergenceTest(test)
     defaults = {"ksp_fcg_mmax": iterations, "ksp_fcg_truncation_type": "standard"}
     with _options(defaults, settings.petsc_options):
         solver.setFromOptions()
-        solver.solve(right_side, solution)
-    step = _finish(solution, solver, matrix, right_side)
-    if shell.failure is not None:
-        raise shell.failure
-    return start + step
+        return start + guard.solve(solver, (right_side, solution), solution, matrix, right_side)
 
 
 def lbfgs(
@@ -131,36 +129,68 @@ def lbfgs(
     with _options(defaults, settings.petsc_options) as options:
         exact = options.getString("tao_type", "lmvm") == "lmvm"
         exact &= options.getString("tao_ls_type") == "unit"
-        cost = _Quadratic(recorder, start, descent, exact)
+        guard = _Guard()
+        cost = _Quadratic(recorder, start, descent, exact, guard)
         solver.setObjectiveGradient(cost.evaluate, solution.duplicate())
         solver.setConvergenceTest(cost.accept)
         solver.setFromOptions()
-        solver.solve()
-    return start + _finish(solution, solver)
+        return start + guard.solve(solver, (), solution)
+
+
+class _Guard:
+    """Brings errors in PETSc's callbacks, such as a request to stop, back to parinv as they are.
+
+    An error that passes through a solver on several ranks crashes it. So one that every rank has
+    is kept in `failure`, and the callbacks then make the solver end.
+    """
+
+    def __init__(self) -> None:
+        self.failure: ParinvError | None = None
+
+    def call(self, work: Callable[[], T]) -> T | None:
+        """Return `work()`, or None if that or any earlier work has failed."""
+        if self.failure is None:
+            try:
+                return work()
+            except ParinvError as error:
+                if not Communicator.is_everywhere(error):
+                    raise
+                self.failure = error
+        return None
+
+    def solve(self, solver: Any, arguments: tuple[Any, ...], solution: Any, *others: Any) -> Floats:
+        """Return the solution's values, and free it, the solver and the `others`."""
+        try:
+            solver.solve(*arguments)
+        except _petsc().Error as error:
+            if (cause := error.__cause__) is None:
+                raise
+            raise cause from cause.__cause__  # Recent petsc4py wraps a callback's exception.
+        values = solution.array_r.copy()
+        for handle in (solver, *others, solution):
+            handle.destroy()
+        if self.failure is not None:
+            raise self.failure
+        return values
 
 
 class _Shell:
     """The Hessian as a PETSc matrix, and the way from gradient to step as its preconditioner.
 
-    An error that passes through a KSP on several ranks crashes it. So it is kept in `failure`,
-    and the solver is given NaN, on which it ends.
+    After a failure it gives NaN, on which the solver ends.
     """
 
-    def __init__(self, recorder: Recorder, known: BlockCG) -> None:
-        self._recorder, self._known = recorder, known
-        self.failure: ParinvError | None = None
+    def __init__(self, recorder: Recorder, known: BlockCG, guard: _Guard) -> None:
+        self._recorder, self._known, self._guard = recorder, known, guard
 
     def mult(self, _: Any, step: Any, product: Any) -> None:
-        try:
-            product.array[:] = self._recorder.hessian(step.array_r[None].copy())[0]
-        except ParinvError as error:
-            if not Communicator.is_everywhere(error):
-                raise
-            self.failure, product.array[:] = error, np.nan
+        found = self._guard.call(lambda: self._recorder.hessian(step.array_r[None].copy()))
+        product.array[:] = np.nan if found is None else found[0]
 
     def apply(self, _: Any, gradient: Any, step: Any) -> None:
-        steps = self._recorder.system.to_step(gradient.array_r[None])
-        step.array[:] = self._known.conjugate(steps)[0]
+        to_step = self._recorder.system.to_step
+        found = self._guard.call(lambda: self._known.conjugate(to_step(gradient.array_r[None])))
+        step.array[:] = np.nan if found is None else found[0]
 
 
 class _Quadratic:
@@ -171,16 +201,19 @@ class _Quadratic:
     compared costs would stall, since late gains are below the rounding of the cost.
     """
 
-    def __init__(self, recorder: Recorder, start: Floats, descent: Floats, exact: bool) -> None:
-        self._recorder, self._start, self._exact = recorder, start, exact
+    def __init__(
+        self, recorder: Recorder, start: Floats, descent: Floats, exact: bool, guard: _Guard
+    ) -> None:
+        self._recorder, self._start, self._exact, self._guard = recorder, start, exact, guard
         self._dot = recorder.system.problem.communicator.dot
         self._accepted = self._tried = (np.zeros_like(descent), 0.0, -descent)
 
     def evaluate(self, _: Any, position: Any, gradient: Any) -> float:
         start, cost, slope = self._tried = self._accepted
         step = position.array_r - start
-        if self._dot(step, step) > 0:
-            product = self._recorder.hessian(step[None])[0]
+        moves = self._dot(step, step) > 0
+        product = self._guard.call(lambda: self._recorder.hessian(step[None])[0]) if moves else None
+        if product is not None:
             rate, curvature = self._dot(slope, step), self._dot(step, product)
             length = -rate / curvature if self._exact else 1.0
             cost += length * rate + length**2 * curvature / 2
@@ -194,9 +227,11 @@ class _Quadratic:
             position, _, slope = self._accepted = self._tried
             if self._exact:
                 solver.getSolution().array[:] = position
-            self._recorder.note(self._start + position, np.sqrt(self._dot(slope, slope)))
-            if self._recorder.interrupted:
-                solver.setConvergedReason(_petsc().TAO.Reason.DIVERGED_USER)
+            norm = np.sqrt(self._dot(slope, slope))
+            self._guard.call(lambda: self._recorder.note(self._start + position, norm))
+            if self._recorder.interrupted or self._guard.failure is not None:
+                reasons = getattr(solver, "ConvergedReason", None) or solver.Reason  # The old name.
+                solver.setConvergedReason(reasons.DIVERGED_USER)
 
 
 def _comm(communicator: Communicator) -> Any:
@@ -207,13 +242,6 @@ def _vector(values: Floats, comm: Any) -> Any:
     vector = _petsc().Vec().createMPI((len(values), None), comm=comm)
     vector.array[:] = values
     return vector
-
-
-def _finish(solution: Any, *others: Any) -> Floats:
-    values = solution.array_r.copy()
-    for handle in (*others, solution):
-        handle.destroy()
-    return values
 
 
 @contextmanager
