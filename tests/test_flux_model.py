@@ -17,6 +17,7 @@ from parinv.priors.series import FluxSeries
 from parinv.priors.settings import SigmaSettings, SpaceSettings
 from parinv.priors.space_elements import space_elements
 from parinv.priors.statistics import amplitude, filtered, time_mean
+from parinv.priors.time_elements import FourierKnots
 
 SERIAL = Communicator()
 YEARS = Period(date(2001, 1, 1), date(2004, 1, 1))
@@ -246,3 +247,18 @@ def test_a_filter_too_slow_for_the_period_is_explained():
 def test_a_sigma_of_a_budget_that_the_component_is_not_in_is_refused(changes):
     with pytest.raises(InputError, match="no flux in that budget"):
         cases.prior(SERIAL, components=changes)
+
+
+@pytest.mark.parametrize(("waves", "years"), [(0, 2), (5, 1), (37, 4), (52, 5), (130, 2)])
+def test_fourier_knots_are_their_waves_over_the_splines_gain(waves, years):
+    series = FourierKnots(waves, years)
+    length = series.per_year * years
+    wave = (np.arange(series.elements) + 1) // 2
+    angles = 2 * np.pi * np.outer(np.arange(-1, length + 2), wave) / length
+    sines = (np.arange(series.elements) % 2 == 0) & (wave > 0)
+    expected = np.where(sines, np.sin(angles), np.cos(angles)) / np.sinc(wave / length) ** 4
+    for kind, rounding in ((np.float64, 1e-12), (np.float32, 1e-5)):
+        made = series.synthesise(np.eye(series.elements, dtype=kind)[None])[0]
+        back = series.analyse(np.eye(length + 3, dtype=kind)[None])[0]
+        assert made.dtype == back.dtype == kind
+        np.testing.assert_allclose([made, back.T], [expected] * 2, atol=rounding)

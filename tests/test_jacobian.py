@@ -13,7 +13,6 @@ from parinv.geometry.period import Period
 from parinv.parallel import Communicator
 from parinv.priors.inputs.synthetic import synthetic_flux
 from parinv.transport.jacobian import trial
-from parinv.transport.jacobian.block_kernels import times, times_transposed
 from parinv.transport.jacobian.plan import plan_rows
 from parinv.transport.jacobian.rows import WindowedRows
 from parinv.transport.model.atmosphere import earth
@@ -188,16 +187,6 @@ def test_files_of_another_jacobian_or_a_later_version_are_refused(tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(InputError, match=r"version 99.*Upgrade"):
         cases.jacobian(tmp_path / "b", SERIAL, SAMPLES.subset(slice(6)))
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (5, 7), (67, 33), (130, 700), (3, 1400)])
-@pytest.mark.parametrize("count", [1, 7, 50])
-def test_block_kernels_match_blas_at_the_edges_of_their_tiles(shape, count):
-    generator = np.random.default_rng(0)
-    matrix = generator.normal(size=shape).astype(np.float32)
-    left, right = (generator.normal(size=(count, size)) for size in shape)
-    np.testing.assert_allclose(times(left, matrix), left @ matrix, atol=1e-12)
-    np.testing.assert_allclose(times_transposed(right, matrix), right @ matrix.T, atol=1e-12)
 
 
 def test_the_build_checks_every_stretch_of_a_long_period(tmp_path, monkeypatch):

@@ -12,7 +12,9 @@ from parinv.job.setup import Setup
 from parinv.parallel import Communicator, Partition
 from parinv.posterior.settings import BudgetSettings
 from parinv.priors.maps import FluxMaps
+from parinv.solvers.problem import ForwardOperator
 from parinv.solvers.settings import UncertaintySettings
+from parinv.solvers.uncertainty import data_space
 from parinv.solvers.uncertainty.budgets import budget_covariance
 from parinv.solvers.uncertainty.data_space import DataSpace
 from parinv.solvers.uncertainty.maps import Deflated, Plain, likeliest_share
@@ -105,6 +107,29 @@ def test_budget_covariances_match_the_dense_inverse(dense, annual, tolerance, me
         np.diag(found.posterior), found.posterior_variance.flat[found.uncertain]
     )
     assert not found.posterior_variance[budgets.components.index("fossil")].any()
+
+
+@pytest.mark.parametrize(("weight", "spoilt"), [(1, 0), (10, 0), (1, 2e-4)])
+def test_rough_products_keep_the_tolerance(dense, annual, monkeypatch, weight, spoilt):
+    """Data of more `weight` make variances sharp. Products may be `spoilt` beyond rounding."""
+    budgets, gradients = annual
+    mu, kinds, covariance = MU / weight**2, set(), ForwardOperator.covariance
+
+    def watched(self, block):
+        kinds.add(block.dtype.name)
+        return covariance(self, block) * (1 - spoilt * (block.dtype == np.float32))
+
+    monkeypatch.setattr(data_space, "_ROUGH_FROM", 0)
+    monkeypatch.setattr(ForwardOperator, "covariance", watched)
+    found = budget_covariance(budgets, DataSpace(replace(dense.problem, mu=mu), 1e9, 4000), 0.005)
+    assert kinds == {"float32", "float64"}
+    gradients = gradients[found.uncertain]
+    seen = dense.whitened @ gradients.T
+    signal = dense.whitened @ dense.whitened.T
+    reduction = np.sum(seen * np.linalg.solve(mu * np.eye(len(signal)) + signal, seen), axis=0)
+    exact = (np.sum(gradients**2, axis=1) - reduction) / mu
+    excess = np.sqrt(found.posterior_variance.flat[found.uncertain] / exact) - 1
+    assert -0.03 * 0.005 < excess.min() <= excess.max() <= 0.005
 
 
 def test_the_truth_is_within_one_sigma_68_percent_of_the_time(dense, annual):

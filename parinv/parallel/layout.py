@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from parinv.arrays import Floats, Ints
+from parinv.arrays import Floats, Ints, precision_of
 from parinv.parallel.communicator import Communicator
 
 Tile: TypeAlias = tuple[range, range]
@@ -93,7 +93,7 @@ class Exchange:
     def _move(self, block: Floats, outgoing: _Parts, incoming: _Parts, target: Tile) -> Floats:
         if self._idle:
             return block
-        result = np.zeros((len(block), len(target[0]), len(target[1])))
+        result = np.zeros((len(block), len(target[0]), len(target[1])), precision_of(block))
         sources = {rank: block[:, rows, columns] for rank, (rows, columns) in outgoing.items()}
         places = {rank: result[:, rows, columns] for rank, (rows, columns) in incoming.items()}
         if (own := self._communicator.rank) in sources:
@@ -101,7 +101,7 @@ class Exchange:
         sent, received = np.zeros((2, self._communicator.size), dtype=np.int64)
         sent[list(sources)] = [source.size for source in sources.values()]
         received[list(places)] = [place.size for place in places.values()]
-        packed, first = np.empty(sent.sum()), 0
+        packed, first = np.empty(sent.sum(), result.dtype), 0
         for source in sources.values():
             packed[first : first + source.size].reshape(source.shape)[...] = source
             first += source.size

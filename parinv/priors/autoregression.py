@@ -59,7 +59,7 @@ class Autoregression:
 
     def analyse(self, block: Floats) -> Floats:
         """The adjoint of `synthesise`. It uses up `block`."""
-        block = np.ascontiguousarray(block)
+        block = np.ascontiguousarray(block, dtype=float)
         _backward(*self._band, block)
         return block
 

@@ -13,7 +13,7 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
-from parinv.arrays import Floats, Sparse
+from parinv.arrays import Floats, Sparse, precision_of
 from parinv.parallel import Communicator, IndexRanges, Partition
 from parinv.priors.series import FluxSeries
 from parinv.priors.spectra import Spectrum, spectra_of
@@ -245,13 +245,15 @@ class FluxView:
 
     def covariance(self, block: Floats) -> Floats:
         """Return apply(correlate(adjoint(block))). It uses up `block`."""
-        for first in range(0, len(block), self._at_once):
-            some = block[first : first + self._at_once]
-            knots = _each(self._time_adjoint, some)
+        time, back = (each.astype(block.dtype) for each in (self.time, self._time_adjoint))
+        at_once = self._at_once * 8 // block.itemsize
+        for first in range(0, len(block), at_once):
+            some = block[first : first + at_once]
+            knots = _each(back, some)
             for view, _, rows in self._parts:
                 knots[:, rows] = view.covariance(knots[:, rows])
             for vector, values in enumerate(knots):
-                some[vector] = self.time @ values
+                some[vector] = time @ values
         return block
 
     def quadratic(self, block: Floats) -> float:
@@ -270,23 +272,27 @@ class FluxView:
             group: (view, rows)
             for group, (view, _, rows) in zip(other._groups, other._parts, strict=True)
         }
-        result = np.empty((len(block), self.time.shape[0], self._places))
+        kind = precision_of(block)
+        time, result = (
+            self.time.astype(kind),
+            np.empty((len(block), self.time.shape[0], self._places), kind),
+        )
         for first in range(0, len(block), self._at_once):
             seen = _each(other._time_adjoint, block[first : first + self._at_once])
-            knots = np.zeros((len(seen), self.time.shape[1], self._places))
+            knots = np.zeros((len(seen), self.time.shape[1], self._places), kind)
             for group, (view, _, rows) in zip(self._groups, self._parts, strict=True):
                 if group in theirs:
                     partner, own = theirs[group]
                     knots[:, rows] = view.covariance_with(partner, seen[:, own])
             for vector, values in enumerate(knots, first):
-                result[vector] = self.time @ values
+                result[vector] = time @ values
         return result
 
 
 def _each(matrix: Sparse, block: Floats) -> Floats:
     if len(block) == 1:
         return (matrix @ block[0])[None]
-    result = np.empty((len(block), matrix.shape[0], block.shape[2]))
+    result = np.empty((len(block), matrix.shape[0], block.shape[2]), precision_of(block))
     for vector, values in enumerate(block):
         result[vector] = matrix @ values
     return result

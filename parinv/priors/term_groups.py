@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from parinv.arrays import Floats, Ints, Sparse
+from parinv.arrays import Floats, Ints, Sparse, precision_of
+from parinv.gemm import Matrix, add_product, in_lines, times
 from parinv.parallel import Communicator, Exchange, Partition
 from parinv.priors.autoregression import Autoregression
 from parinv.priors.correlation import Correlation
@@ -20,6 +21,7 @@ from parinv.priors.time_elements import FourierKnots
 DENSE_ENTRIES = 30_000_000
 _LEAST_DENSITY = 0.01
 _DAYS_AT_ONCE = 128
+_FEW_ROWS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +206,7 @@ class KnotView:
         self._shape, self._space = (len(mine), len(places)), space
         self._pieces, self._size = [], 0
         self._between: dict[tuple[KnotView, str], Floats] = {}
+        self._rounded: dict[Any, list[tuple[_Piece, list[Floats]]]] = {}
         for term in group.terms:
             used = term.used(mine)
             part = slice(self._size, self._size + len(used) * term.patterns.shape[1])
@@ -223,7 +226,7 @@ class KnotView:
         coefficients = np.zeros((len(block), *self._shape))
         for piece in self._pieces:
             spread = block[:, piece.parameters].reshape(-1, piece.patterns.shape[1])
-            spread = (spread @ piece.patterns.T).reshape(len(block), len(piece.elements), -1)
+            spread = _times(spread, piece.patterns.T).reshape(len(block), len(piece.elements), -1)
             coefficients[:, piece.elements] += piece.amplitudes * spread
         return self._to_knots(coefficients)
 
@@ -233,7 +236,7 @@ class KnotView:
             scaled = (piece.amplitudes * coefficients[:, piece.elements]).reshape(
                 -1, self._shape[1]
             )
-            result[:, piece.parameters] = (scaled @ piece.patterns).reshape(len(block), -1)
+            result[:, piece.parameters] = _times(scaled, piece.patterns).reshape(len(block), -1)
         return result
 
     def covariance(self, block: Floats) -> Floats:
@@ -241,27 +244,32 @@ class KnotView:
         if not self._group.is_independent:
             return self.covariance_with(self, block)
         coefficients = self._from_knots(block)
-        result = np.zeros_like(coefficients)
-        for piece, factors in self._covariances:
-            chosen = coefficients[:, piece.elements]
-            chosen *= piece.amplitudes**2
-            mixed = reduce(matmul, factors, chosen.reshape(-1, self._shape[1]))
-            result[:, piece.elements] += mixed.reshape(chosen.shape)
+        result = np.zeros(coefficients.shape, coefficients.dtype)
+        if result.dtype not in self._rounded:
+            self._rounded[result.dtype] = [
+                (piece, [_in_precision(factor, result.dtype) for factor in factors])
+                for piece, factors in self._covariances
+            ]
+        for piece, factors in self._rounded[result.dtype]:
+            chosen = coefficients.take(piece.elements, axis=1)
+            chosen *= (piece.amplitudes**2).astype(chosen.dtype)
+            _add_mixed(result, piece.elements, chosen, factors)
         return self._to_knots(result)
 
     def covariance_with(self, other: Any, block: Floats) -> Floats:
         """The same with the F' of another view of this group, which has few places."""
         if not (self._group.is_independent or self._kernel_folded(other)):
-            return self.apply(self._group.correlate(other.adjoint(block)))
+            return self.apply(self._group.correlate(other.adjoint(block.astype(float))))
+        # Waves may cancel in a sum over time, and the few places cost little in float64.
+        kind, block = precision_of(block), block.astype(float)
         coefficients, own = other._from_knots(block), {piece.name: piece for piece in self._pieces}
-        result = np.zeros((len(block), *self._shape))
+        result = np.zeros((len(block), *self._shape), kind)
         for piece in other._pieces:
             key = other, piece.name
             if key not in self._between:
                 self._between[key] = piece.patterns @ own[piece.name].patterns.T
             chosen = piece.amplitudes**2 * coefficients[:, piece.elements]
-            mixed = chosen.reshape(-1, chosen.shape[2]) @ self._between[key]
-            result[:, piece.elements] += mixed.reshape(len(block), -1, self._shape[1])
+            _add_mixed(result, piece.elements, chosen.astype(kind), [self._between[key]])
         return self._to_knots(result)
 
     def _kernel_folded(self, other: "KnotView") -> bool:
@@ -351,7 +359,7 @@ class ModulatedView:
         return self.covariance_with(self, block)
 
     def covariance_with(self, other: Any, block: Floats) -> Floats:
-        return self.apply(self._group.correlate(other.adjoint(block)))
+        return self.apply(self._group.correlate(other.adjoint(block.astype(float, copy=False))))
 
     def _parts(self) -> list[slice]:
         count = len(self._days)
@@ -369,6 +377,26 @@ class ModulatedView:
 def _is_identity(matrix: Any) -> bool:
     square = sparse.issparse(matrix) and matrix.shape == (matrix.nnz, matrix.nnz)
     return bool(square and (matrix.diagonal() == 1).all())
+
+
+def _add_mixed(result: Floats, elements: Ints, block: Floats, factors: list[Any]) -> None:
+    """result[:, elements] += block @ the factors: arrays, sparse matrices or operators."""
+    if len(factors) == 1 and isinstance(factors[0], np.ndarray):
+        right = Matrix.of(_in_precision(factors[0], result.dtype))
+        add_product(Matrix.of(result)[:, elements], Matrix.of(in_lines(block)), right)
+    else:
+        mixed = reduce(matmul, factors, block.reshape(-1, block.shape[2]))
+        result[:, elements] += mixed.reshape(len(block), len(elements), result.shape[2])
+
+
+def _times(block: Floats, factor: Any) -> Floats:
+    if isinstance(factor, np.ndarray) and len(block) >= _FEW_ROWS:
+        return times(in_lines(block), factor)
+    return block @ factor
+
+
+def _in_precision(factor: Any, kind: Any) -> Any:
+    return factor.astype(kind, copy=False) if isinstance(factor, np.ndarray) else factor
 
 
 def is_dense(size: float, entries: float) -> bool:

@@ -1,11 +1,12 @@
 """Elements in time (Rödenbeck 2005, 3.3.2 and 3.3.6): daily values = basis @ knots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse
 
-from parinv.arrays import Floats, Ints, Sparse
+from parinv.arrays import Floats, Ints, Sparse, precision_of
 from parinv.errors import InputError
 from parinv.geometry.period import Period
 from parinv.priors.filters import Filter, fourier_frequencies
@@ -15,6 +16,8 @@ _SMALLEST_AMPLITUDE = 0.02
 _KNOTS_PER_WAVE = 4
 _FEWEST_KNOTS_PER_YEAR = 24
 _YEAR = 365
+_MOST_BY_MATRICES = 200
+"""Knots a year up to which two products of matrices are quicker than an FFT."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,25 +57,75 @@ class FourierKnots:
 
     def synthesise(self, block: Floats) -> Floats:
         """(k, elements, m) to (k, knots, m)."""
-        length = self.per_year * self.years
-        spectrum = np.zeros((len(block), length // 2 + 1, block.shape[2]), dtype=complex)
-        spectrum.real[:, 0] = block[:, 0]
-        np.multiply(block[:, 1::2], self._gains() / 2, out=spectrum.real[:, 1 : self.waves + 1])
-        np.multiply(block[:, 2::2], self._gains() / -2, out=spectrum.imag[:, 1 : self.waves + 1])
-        knots = fft.irfft(spectrum, length, axis=1, norm="forward", overwrite_x=True)
-        return np.concatenate([knots[:, -1:], knots, knots[:, :2]], axis=1)
+        length, (count, _, places), kind = (
+            self.per_year * self.years,
+            block.shape,
+            precision_of(block),
+        )
+        result = np.empty((count, length + 3, places), kind)
+        if self.per_year <= _MOST_BY_MATRICES:
+            members, within, across = self._stages
+            parts = within.astype(kind) @ block.take(members, axis=1)
+            yearly = result[:, 1:-2].reshape(count, self.years, self.per_year * places)
+            parts = parts.reshape(count, across.shape[1], yearly.shape[2])
+            np.matmul(across.astype(kind), parts, out=yearly)
+        else:
+            spectrum = np.zeros(
+                (count, length // 2 + 1, places), np.result_type(kind, np.complex64)
+            )
+            waves = spectrum[:, 1 : self.waves + 1]
+            spectrum.real[:, 0] = block[:, 0]
+            np.multiply(block[:, 1::2], self._gains() / 2, out=waves.real)
+            np.multiply(block[:, 2::2], self._gains() / -2, out=waves.imag)
+            result[:, 1:-2] = fft.irfft(spectrum, length, axis=1, norm="forward", overwrite_x=True)
+        result[:, 0], result[:, -2:] = result[:, -3], result[:, 1:3]
+        return result
 
     def analyse(self, block: Floats) -> Floats:
         """The adjoint of `synthesise`. It uses up `block`."""
-        knots = block[:, 1:-2]
+        knots, (count, _, places), kind = block[:, 1:-2], block.shape, precision_of(block)
         knots[:, -1:] += block[:, :1]
         knots[:, :2] += block[:, -2:]
+        if self.per_year <= _MOST_BY_MATRICES:
+            members, within, across = self._stages
+            parts = across.T.astype(kind) @ knots.reshape(count, self.years, self.per_year * places)
+            parts = parts.reshape(count, *within.shape[:2], places)
+            classes = within.swapaxes(1, 2).astype(kind) @ parts
+            return classes.reshape(count, members.size, places).take(self._order, axis=1)
         spectrum = fft.rfft(knots, axis=1)
-        result = np.empty((len(block), self.elements, block.shape[2]))
+        result = np.empty((count, self.elements, places), kind)
         result[:, 0] = spectrum.real[:, 0]
         np.multiply(spectrum.real[:, 1 : self.waves + 1], self._gains(), out=result[:, 1::2])
         np.multiply(spectrum.imag[:, 1 : self.waves + 1], -self._gains(), out=result[:, 2::2])
         return result
+
+    @cached_property
+    def _stages(self) -> tuple[Ints, Floats, Floats]:
+        """The transform as one step of Cooley and Tukey's, in real numbers.
+
+        From year to year a wave turns by one of years / 2 + 1 angles, up to its sign: its class.
+        `members` has each class's elements, padded with -1. `within` takes them to what goes with
+        that angle's cosine and sine at each knot of a year, and `across` takes those to the years.
+        """
+        element = np.arange(self.elements)
+        wave, years = (element + 1) // 2, self.years
+        kind = np.minimum(wave % years, -wave % years)
+        members = np.full((years // 2 + 1, np.bincount(kind).max()), -1)
+        for number, own in enumerate(members):
+            own[: np.count_nonzero(kind == number)] = element[kind == number]
+        phases = np.exp(
+            2j * np.pi * np.outer(np.arange(self.per_year), wave) / self.per_year / years
+        )
+        phases[:, 1:] *= self._gains().repeat(2) * np.tile([1, -1j], self.waves)
+        both = np.vstack([phases.real, np.where(wave % years == kind, -1, 1) * phases.imag])
+        within = np.ascontiguousarray((both[:, members] * (members >= 0)).swapaxes(0, 1))
+        turns = np.exp(2j * np.pi * np.outer(np.arange(years), np.arange(len(members))) / years)
+        return members, within, turns.view(float)
+
+    @cached_property
+    def _order(self) -> Ints:
+        """Where each element is among the members of all classes."""
+        return np.argsort(self._stages[0], axis=None)[-self.elements :]
 
     def _gains(self) -> Floats:
         """Return what undoes the spline's smoothing of each wave."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parinv.arrays import Floats
+from parinv.gemm import add_mixes, overlaps
 from parinv.parallel import Communicator
 from parinv.solvers.radau import Radau
 
@@ -63,9 +64,9 @@ class BlockCG:
         radau = None if least is None else Radau(least, self._communicator)
 
         def descend(steps: Floats, products: Floats) -> Floats:
-            lengths = self._communicator.sum(left @ steps.T)
-            solutions[active] += lengths @ steps
-            np.subtract(left, lengths @ products, out=left)
+            lengths = self._communicator.sum(overlaps(left, steps))
+            add_mixes(solutions, lengths, steps, active)
+            add_mixes(left, -lengths, products)
             return lengths
 
         def measure() -> None:
@@ -85,7 +86,7 @@ class BlockCG:
             unmet = self.norms[active] > allowed
             if not unmet.any():
                 break
-            active, left, duals = active[unmet], left[unmet], duals[unmet]
+            active, left, duals = active[unmet], left[unmet], np.ascontiguousarray(duals[unmet])
             steps = self._needed(duals, left, self.norms[active] / allowed[unmet]) @ duals
             steps = steps if natural else self._to_step(steps)
             # The latest block holds nearly all that must go, so the second pass removes rounding.
@@ -99,7 +100,7 @@ class BlockCG:
                 duals = self._to_step(left) if natural else left
             else:
                 stepped = self._to_step(products)
-                duals = duals - lengths @ stepped
+                add_mixes(duals, -lengths, stepped)
                 radau.add(products, stepped, alone=not self._capacity)
             measure()
             if monitor is not None and monitor(solutions, residuals):
@@ -133,23 +134,25 @@ class BlockCG:
     def _conjugate(self, steps: Floats, blocks: list[tuple[Floats, Floats]]) -> Floats:
         if not blocks:
             return steps
-        shares = self._communicator.sum(np.hstack([steps @ products.T for _, products in blocks]))
+        shares = self._communicator.sum(
+            np.hstack([overlaps(steps, products) for _, products in blocks])
+        )
         first = 0
         for old, _ in blocks:
-            steps -= shares[:, first : first + len(old)] @ old
+            add_mixes(steps, -shares[:, first : first + len(old)], old)
             first += len(old)
         return steps
 
     def _whitening(self, vectors: Floats, duals: Floats, floor: float = 0.0) -> Floats:
         """Return T with (T vectors) (T duals)' = I, without what is dependent or below `floor`."""
-        values, directions = self._spectrum(self._communicator.sum(vectors @ duals.T))
+        values, directions = self._spectrum(self._communicator.sum(overlaps(vectors, duals)))
         kept = values > max(_DEPENDENT * values[-1], floor)
         return (directions[:, kept] / np.sqrt(values[kept])).T
 
     def _needed(self, duals: Floats, residuals: Floats, excess: Floats) -> Floats:
         """Return the fewest combinations that hold all that matters of the residuals, whose norms
         are `excess` times their targets."""
-        gram = self._communicator.sum(duals @ residuals.T)
+        gram = self._communicator.sum(overlaps(duals, residuals))
         scales = excess / np.sqrt(np.abs(np.diag(gram)))
         values, directions = self._spectrum(gram * np.outer(scales, scales))
         left_out = np.cumsum(directions**2 * values, axis=1).max(axis=0)

@@ -8,14 +8,14 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, cholesky, lapack
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Ints
+from parinv.gemm import Matrix, add_product, times
 from parinv.observations.errors.base import FittedErrors
-from parinv.parallel import Communicator, Partition, release_memory
+from parinv.parallel import Communicator, release_memory
 from parinv.solvers.coarse import coarse_space
+from parinv.solvers.factor import SharedSymmetric
 from parinv.solvers.problem import Problem
-from parinv.transport.jacobian.block_kernels import times
 from parinv.transport.jacobian.rows import WindowedRows
 from parinv.transport.protocol import StoredTransport
 
@@ -27,7 +27,7 @@ _ROUNDING = 3e-6
 """Of long sums in float32, as a share of their terms' size."""
 _MOST_MARGIN = 0.03
 _PIECE = 640
-_ROWS_AT_ONCE, _WHITENED_AT_ONCE = 2048, 128
+_ROWS_AT_ONCE, _WHITENED_AT_ONCE = 160, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class CoarseResponses:
         self._size_squared, self._signature = 0.0, b""
         self._of_weights = True
         """Whether `_gram` is of independent errors, so that it can be updated row by row."""
-        self._gram = np.zeros((size, size) if communicator.is_root else 0)
+        self._gram = SharedSymmetric.zeros(size, communicator)
         self._latest: tuple[float, Preconditioner] | None = None
 
     @property
@@ -101,7 +101,8 @@ class CoarseResponses:
         if self._signature != problem.error_signature:
             rows, weights = self.whitened(errors)
             if errors.weights is None or not self._of_weights:
-                self._gram[:], self._squares[:], self._size_squared = 0, 0, 0.0
+                self._gram = SharedSymmetric.zeros(self.size, communicator)
+                self._squares[:], self._size_squared = 0, 0.0
             self._of_weights = errors.weights is not None
             if errors.weights is None:
                 # The rounding of G Z is independent from row to row, so W does not cancel it as
@@ -113,9 +114,7 @@ class CoarseResponses:
             del rows
             release_memory()
         if self._latest is None or self._latest[0] != mu:
-            split = Partition.even(self.size, communicator)
-            rows = communicator.from_root(lambda: np.split(self._root(mu), split.edges[1:-1]))
-            root = np.pad(rows, ((0, 0), (0, self._responses.shape[1] - self.size)))
+            root = self._gram.inverse_root(mu, self._responses.shape[1])
             slack = (1 + _ROUNDING * np.sqrt(self._size_squared / mu)) ** 2
             self._latest = mu, Preconditioner(self._rows, errors, root, slack, communicator)
         return self._latest[1]
@@ -134,39 +133,44 @@ class CoarseResponses:
         self._size_squared += sizes.sum()
         margins = _ROUNDING * sizes
         stiff = np.flatnonzero(margins > _MOST_MARGIN * problem.mu)
-        part = np.zeros((self.size, self.size), np.float32, order="F")
-        exact, errors = np.zeros((len(stiff), self.size)), problem.errors
-        # Whitened rows are rounded once more than those that are applied, which is too much here.
-        for first in range(0, len(stiff) * (errors.weights is None), _WHITENED_AT_ONCE):
-            group = slice(first, first + _WHITENED_AT_ONCE)
-            weighted = errors.whiten_adjoint(
-                errors.whiten(self.responses[:, stiff[group]].T.astype(float))
+        exact = self._stiff_rows(stiff, change, problem.errors)
+        margins[stiff] = 0
+        for band in self._gram.bands:
+            later = slice(band.start, self.size)
+            total = self._communicator.sum(
+                _weighed(responses[:, band], change, responses[:, later])
             )
-            exact[group] = times(np.ascontiguousarray(weighted), self._responses)[:, : self.size]
-        for sign in (1.0, -1.0):
-            rows = np.flatnonzero(sign * change > 0)
-            for first in range(0, len(rows), _ROWS_AT_ONCE):
-                some = rows[first : first + _ROWS_AT_ONCE]
-                chosen = responses[some]
-                if errors.weights is not None:
-                    exact += times(change[some] * chosen[:, stiff].T, chosen)
-                chosen *= np.sqrt(sign * change[some, None]).astype(np.float32)
-                blas.ssyrk(sign, chosen.T, 1.0, part, overwrite_c=True)
-        exact, total = self._communicator.sum(exact), self._communicator.sum_on_root(part.T)
-        if total is not None:
-            total[stiff] = total[:, stiff] = margins[stiff] = 0
-            self._gram += total
-            self._gram.flat[:: self.size + 1] += margins
-            self._gram[stiff] += exact
-            exact[:, stiff] = 0
-            self._gram[:, stiff] += exact.T
+            if band.start in self._gram.own:
+                inside, after = (stiff >= band.start) & (stiff < band.stop), stiff >= band.start
+                total[:, stiff[after] - band.start] = exact[after, band].T
+                total[stiff[inside] - band.start] = exact[inside, later]
+                total[:, : len(total)] += np.diag(margins[band])
+                self._gram.own[band.start] += total
 
-    def _root(self, mu: float) -> Floats:
-        shifted = self._gram.copy()
-        shifted.flat[:: self.size + 1] += mu
-        # The transposes are in LAPACK's order.
-        factor = cholesky(shifted.T, overwrite_a=True, check_finite=False)
-        return lapack.dtrtri(factor, overwrite_c=True)[0].T
+    def _stiff_rows(self, stiff: Ints, change: Floats, errors: FittedErrors) -> Floats:
+        """Return those rows of what `_add_to_gram` adds, in float64. Collective."""
+        exact = np.zeros((len(stiff), self.size))
+        for first in range(0, len(stiff), _WHITENED_AT_ONCE):
+            group = slice(first, first + _WHITENED_AT_ONCE)
+            chosen = self.responses[:, stiff[group]].astype(float)
+            if errors.weights is not None:
+                exact[group] = _weighed(chosen, change, self.responses)
+            else:
+                # Whitened rows are rounded once more than those that are applied: too much here.
+                weighted = errors.whiten_adjoint(errors.whiten(chosen.T))
+                exact[group] = times(np.ascontiguousarray(weighted), self.responses)
+        return self._communicator.sum(exact)
+
+
+def _weighed(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """Return left' diag(weights) right, in the precision of `left`."""
+    result, rows = np.zeros((left.shape[1], right.shape[1]), left.dtype), np.flatnonzero(weights)
+    total, lines, weights = Matrix.of(result), Matrix.of(right), weights.astype(left.dtype)
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some, later = np.split(rows[first : first + 2 * _ROWS_AT_ONCE], [_ROWS_AT_ONCE])
+        scaled = Matrix.of(np.multiply(left[some].T, weights[some], order="C"))
+        add_product(total, scaled, lines[some], lines[later])
+    return result
 
 
 def _pieces(size: int) -> int:

@@ -161,9 +161,14 @@ class Problem:
         returned, values = self.forward.normal(parameters, weights**2)
         return returned, weights * values
 
-    def signal_covariance(self, block: Floats) -> Floats:
-        """Return S block. S = W G C G' W' is mu times the prior covariance of whitened values."""
-        return self.errors.whiten(self.forward.covariance(self.errors.whiten_adjoint(block)))
+    def signal_covariance(self, block: Floats, rough: bool = False) -> Floats:
+        """Return S block. S = W G C G' W' is mu times the prior covariance of whitened values.
+
+        A `rough` product is of a stored transport, and in float32 where that is quicker.
+        """
+        forcing = self.errors.whiten_adjoint(block)
+        seen = self.forward.covariance(forcing.astype(np.float32) if rough else forcing)
+        return self.errors.whiten(seen.astype(float, copy=False))
 
     def noise(self, *seed: int) -> Floats:
         """Return a draw of the whitened errors, the same on any number of ranks."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from parinv.arrays import Floats
+from parinv.gemm import overlaps
 from parinv.parallel import Communicator
 
 _MOST_STEPS = 600
@@ -36,16 +37,18 @@ class Radau:
         """Return what may be taken off each residual's product with its step."""
         if not len(self._gram):
             return np.zeros(len(steps))
-        overlaps = self._overlaps(steps)
+        shares = self._overlaps(steps)
 
         def solved() -> Floats:
             shifted = self._gram - (1 - _MARGIN) * self._least * np.eye(len(self._gram))
             try:
-                return np.einsum("kp,pk->k", overlaps, cho_solve(cho_factor(shifted), overlaps.T))
+                return np.einsum("kp,pk->k", shares, cho_solve(cho_factor(shifted), shares.T))
             except np.linalg.LinAlgError:
                 return np.zeros(len(steps))
 
         return self._communicator.on_root(solved)
 
     def _overlaps(self, steps: Floats) -> Floats:
-        return self._communicator.sum(np.hstack([steps @ block.T for block in self._products]))
+        return self._communicator.sum(
+            np.hstack([overlaps(block, steps).T for block in self._products])
+        )

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from parinv.arrays import Floats, Mask, Sparse
+from parinv.arrays import Floats, Mask, Sparse, precision_of
 from parinv.geometry.mesh import lat_lon
 from parinv.geometry.raster import unit_vectors
 from parinv.parallel import Communicator, Exchange, Partition
@@ -72,11 +72,11 @@ class Mixed:
         return self._mixed(self.inner.apply(block[:, : self._columns])) + self._summed(block)
 
     def adjoint(self, block: Floats) -> Floats:
-        result = self.inner.adjoint(self._unmixed(block))
+        result = self.inner.adjoint(self._unmixed(block).astype(precision_of(block), copy=False))
         if not self.sums.shape[0]:
             return result
         sums = (block @ self.gains[self.rows.slice])[:, :, None].repeat(result.shape[2], axis=2)
-        return np.concatenate([result, sums], axis=1)
+        return np.concatenate([result, sums], axis=1, dtype=result.dtype)
 
     def normal(self, block: Floats, weights: Floats) -> tuple[Floats, Floats]:
         values = self.apply(block)

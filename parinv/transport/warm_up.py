@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from parinv.compiled import why_plain
+from parinv.gemm import times
 from parinv.geometry.mesh import icosahedral_mesh
 from parinv.geometry.period import Period
 from parinv.parallel import Communicator
@@ -52,6 +53,8 @@ def _run_each() -> None:
         block = np.zeros((count, 2, 2))
         rows.add_normal(block, np.zeros((count, 1)), np.ones(1), block.copy())
     ones = np.ones((2, 2))
+    for kind in (np.float32, np.float64):
+        times(ones.astype(kind), ones.astype(kind))
     rows.add_products(
         Products(ones, ones, np.arange(2), np.arange(2)), np.zeros((1, 2), np.float32)
     )

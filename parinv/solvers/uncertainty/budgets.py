@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parinv.arrays import Floats, Ints
+from parinv.gemm import overlaps
 from parinv.io.checkpoints import Arrays
 from parinv.io.progress import Progress
 from parinv.priors.flux_model import FluxView
@@ -16,7 +17,8 @@ from parinv.solvers.uncertainty.data_space import DataSpace
 from parinv.solvers.uncertainty.trend_errors import TrendErrors
 
 _PLACES_AT_ONCE = 64
-_GRADIENTS_AT_ONCE = 48
+_GRADIENT_BYTES = 8 * 32
+"""For each value of the transport's input, in the gradients that are formed at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +59,31 @@ def budget_covariance(budgets: FluxSums, space: DataSpace, tolerance: float) -> 
         squares += np.outer(counts[part], diagonal)
     keep = places <= MOST_IN_MATRIX and np.count_nonzero(squares) <= MOST_IN_MATRIX
 
-    def solve(chosen: Ints, name: str) -> _Solved:
-        seen = np.zeros((len(squares), len(chosen), len(space.rows.mine)))
+    def seen_by(component: Ints, place: Ints, kind: type = np.float64) -> Floats:
+        """Return W G C b for these budgets. Each part of a place is found once."""
+        seen = np.zeros((len(place), len(space.rows.mine)))
         for part, view in views.items():
-            varying = np.flatnonzero(alone[part][0][chosen])
-            for first in range(0, len(varying), _GRADIENTS_AT_ONCE):
-                some = varying[first : first + _GRADIENTS_AT_ONCE]
-                units = _units(budgets, chosen[some])
-                whitened = space.problem.errors.whiten(
-                    space.problem.forward.covariance_with(view, units)
-                )
-                seen[:, some] += counts[part][:, None, None] * whitened
+            needed = np.flatnonzero(counts[part][component] * alone[part][0][place])
+            distinct, which = np.unique(place[needed], return_inverse=True)
+            most = _GRADIENT_BYTES // np.dtype(kind).itemsize
+            for first in range(0, len(distinct), most):
+                units = _units(budgets, distinct[first : first + most]).astype(kind)
+                values = space.problem.forward.covariance_with(view, units).astype(float)
+                here = which // most == first // most
+                seen[needed[here]] += space.problem.errors.whiten(values)[which[here] - first]
+        return seen
+
+    def solve(chosen: Ints, name: str) -> _Solved:
         component, place = np.nonzero(squares[:, chosen])
-        seen, indices = seen[component, place], component * places + chosen[place]
+        place = chosen[place]
+        indices = component * places + place
+        seen = seen_by(component, place, np.float32 if space.takes_rough(tolerance) else np.float64)
         found, solutions, residuals = space.solve_for_variances(
-            seen, squares.flat[indices], tolerance, name
+            seen,
+            squares.flat[indices],
+            tolerance,
+            name,
+            lambda some: seen_by(component[some], place[some]),
         )
         wanted = slice(None if keep else 0)
         return _Solved(indices, found, solutions[wanted].copy(), (seen + residuals)[wanted].copy())
@@ -161,7 +173,7 @@ def _reduction(batches: list[_Solved], uncertain: Ints, space: DataSpace) -> Flo
     columns = np.searchsorted(uncertain, np.concatenate([batch.indices for batch in batches]))
     for batch in batches:
         rows = space.communicator.sum(
-            np.hstack([batch.solutions @ other.duals.T for other in batches])
+            np.hstack([overlaps(other.duals, batch.solutions).T for other in batches])
         )
         if space.communicator.is_root:
             reduction[np.ix_(np.searchsorted(uncertain, batch.indices), columns)] = rows

@@ -7,12 +7,13 @@ Here S = W G C G' W'. By the Woodbury identity, the posterior covariance of p is
 So each variance takes one solve among the observations, which are far fewer than the parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Ints
 from parinv.errors import ConvergenceError
 from parinv.io import hdf5
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
@@ -21,12 +22,23 @@ from parinv.solvers.columns import COLUMNS_AT_ONCE, in_parts
 from parinv.solvers.inverse import inverse_of
 from parinv.solvers.preconditioner import preconditioner_of
 from parinv.solvers.problem import Problem
+from parinv.transport.protocol import StoredTransport
 
 _PARAMETER_COLUMNS = 24
 _ITERATIONS = 1000
 _WORTH_KEEPING = 400
 _LANCZOS_ROUNDS = 6
 _SO_FAR = ("solutions", "residuals")
+_ROUGH_FROM, _ROUGH_TOLERANCE = 10_000, 1e-3
+"""Variances take rough products from this many observations and this tolerance on."""
+_ROUGH_ERROR = 1e-6
+"""What those may do to a variance, as a share of the prior's. The first solve tests it on
+`_WITNESSES` or more, and every correction does, so that a greater error widens the doubt."""
+_ROUNDING_SHARE = 0.03
+"""Of a variance's tolerance."""
+_WITNESSES = 8
+
+Targets = Callable[[Floats, Floats], Floats | float]
 
 
 class DataSpace:
@@ -48,9 +60,15 @@ class DataSpace:
         self.fitted = int(problem.fitted.sum())
         capacity = memory_bytes / (16 * self.rows.edges[-1])
         self.solver = BlockCG(self.multiply, self.communicator, self._precondition, capacity)
+        rough = partial(self._multiply, rough=True)
+        self._rough = BlockCG(rough, self.communicator, self._precondition, capacity)
+        """Its products are in float32, so its directions serve no other solve."""
+        self._doubt, self._witnesses = 1.0, _WITNESSES
+        self._names = {self.solver: "directions", self._rough: "rough"}
         self._preconditioner = preconditioner_of(problem, coarse_size)
         self._dropped, self._noted = dict[str, int](), dict[str, int]()
-        self._restore(self.solver, "directions")
+        for solver, name in self._names.items():
+            self._restore(solver, name)
 
     def shared(self, block: Floats) -> hdf5.Shared:
         return hdf5.Shared(block, self.rows.ranges())
@@ -60,8 +78,7 @@ class DataSpace:
 
     def multiply(self, block: Floats) -> Floats:
         """Return A block."""
-        seen = in_parts(self.problem.signal_covariance, block, COLUMNS_AT_ONCE)
-        return seen + self.problem.mu * block
+        return self._multiply(block, rough=False)
 
     def observe(self, parameters: Floats) -> Floats:
         """Return W G p: the whitened values that a block of parameters causes."""
@@ -84,7 +101,7 @@ class DataSpace:
     def solve(
         self,
         right_sides: Floats,
-        targets: Callable[[Floats, Floats], Floats | float],
+        targets: Targets,
         name: str,
         natural: bool = False,
     ) -> tuple[Floats, Floats]:
@@ -93,53 +110,65 @@ class DataSpace:
         `name` stands for these right sides in checkpoints. The `natural` norm of a residual r is
         smaller than its plain one, and its square is still at least mu r' A^-1 r.
         """
-        checkpoints = self.checkpoints.within(name)
+        self._drop_directions(self._rough, 0)
+        return self._solve(self.solver, right_sides, targets, name, natural)
 
-        def monitor(*state: Floats) -> bool:
-            checkpoints.note(
-                "so-far", dict(zip(_SO_FAR, map(self.shared, state), strict=True)).copy
-            )
-            return self._tick(self.solver, "directions")
-
-        least = self.problem.mu if natural else None
-        self._drop_old_directions()
-        start = checkpoints.load("so-far", lambda file: [self.own(file, key) for key in _SO_FAR])
-        solutions, residuals = self.solver.solve(
-            right_sides, targets, _ITERATIONS, monitor, start, natural, least
-        )
-        if not np.all(self.solver.norms <= targets(solutions, residuals)):
-            raise self.communicator.everywhere(
-                ConvergenceError(
-                    f"An uncertainty solve missed its bound in {_ITERATIONS} iterations. Raise "
-                    "uncertainty.memory_gb or uncertainty.budget_tolerance, or the bound of "
-                    "parinv.invert."
-                )
-            )
-        return solutions, residuals
+    def takes_rough(self, tolerance: float) -> bool:
+        """Whether variances to this tolerance are worth products in float32."""
+        stored = isinstance(self.problem.forward.transport, StoredTransport)
+        large = self.fitted >= _ROUGH_FROM and tolerance >= _ROUGH_TOLERANCE
+        return stored and large and self._preconditioner is not None
 
     def solve_for_variances(
-        self, seen: Floats, squares: Floats, tolerance: float, name: str
+        self,
+        seen: Floats,
+        squares: Floats,
+        tolerance: float,
+        name: str,
+        exactly: Callable[[Ints], Floats] | None = None,
     ) -> tuple[Floats, Floats, Floats]:
         """Return the posterior variances of functionals b, with the solutions and residuals.
 
         `seen` is W G C b and `squares` is b' C b. Each variance is too large, by no more than
         the residual's squared natural norm / mu^2, so its sigma is within `tolerance` of the exact.
+
+        Where it `takes_rough` products, `seen` may be rough too, if `exactly` gives its rows in
+        full precision. Variances that rounding could spoil are then corrected, with their `seen`.
         """
-        mu = self.problem.mu
-
-        def variances(solutions: Floats, residuals: Floats) -> Floats:
-            # With y the solution for s, y' (s + r) = s' A^-1 s - r' A^-1 r: right to second order.
-            explained = np.einsum("kn,kn->k", solutions, seen + residuals)
-            return (squares - self.communicator.sum(explained)) / mu
-
+        mu, share = self.problem.mu, 1 - (1 + tolerance) ** -2
         # A variance is the prior's less a reduction, so the prior's rounding sets a floor.
         floor = 2e-16 * squares / mu / max(tolerance, 1e-4)
 
-        def targets(solutions: Floats, residuals: Floats) -> Floats:
-            found = np.maximum(variances(solutions, residuals), floor)
-            return mu * np.sqrt((1 - (1 + tolerance) ** -2) * found)
+        def variances(solutions: Floats, residuals: Floats, some: Any = slice(None)) -> Floats:
+            # With y the solution for s, y' (s + r) = s' A^-1 s - r' A^-1 r: right to second order.
+            explained = np.einsum("kn,kn->k", solutions, seen[some] + residuals)
+            return (squares[some] - self.communicator.sum(explained)) / mu
 
-        solutions, residuals = self.solve(seen, targets, name, natural=True)
+        def targets(allowed: float, least: Floats, some: Any = slice(None)) -> Targets:
+            return lambda *state: mu * np.sqrt(allowed * np.maximum(variances(*state, some), least))
+
+        def corrected(some: Ints) -> Floats:
+            """Go on from their exact residuals, and return how far off their variances were."""
+            before = variances(solutions[some], residuals[some], some)
+            seen[some] = seen[some] if exactly is None else exactly(some)
+            start = solutions[some], seen[some] - self.multiply(solutions[some])
+            solutions[some], residuals[some] = self._solve(
+                self.solver, seen[some], targets(share, floor[some], some), None, True, start
+            )
+            return np.abs(variances(*start, some) - before)
+
+        if not self.takes_rough(tolerance):
+            solutions, residuals = self.solve(seen, targets(share, floor), name, natural=True)
+        else:
+            rounding = _ROUGH_ERROR * squares / mu
+            aim = targets((1 - _ROUNDING_SHARE) * share, rounding / share)
+            solutions, residuals = self._solve(self._rough, seen, aim, name, True)
+            room = _ROUNDING_SHARE * share * variances(solutions, residuals) / rounding
+            left = np.argsort(room, kind="stable")
+            while count := max(np.count_nonzero(room[left] < self._doubt), self._witnesses):
+                sharp, left = np.split(left, [count])
+                excess = np.max(corrected(sharp) / rounding[sharp])
+                self._doubt, self._witnesses = max(self._doubt, 3 * excess), 0
         if np.any((found := variances(solutions, residuals)) < floor):
             raise self.communicator.everywhere(
                 ConvergenceError(
@@ -168,17 +197,55 @@ class DataSpace:
         gram = self.communicator.sum(steps @ steps.T)
         return self.communicator.on_root(lambda: np.linalg.eigh(gram)[1][:, :count].T) @ steps
 
+    def _solve(
+        self,
+        solver: BlockCG,
+        right_sides: Floats,
+        targets: Targets,
+        name: str | None,
+        natural: bool,
+        start: Sequence[Floats] | None = None,
+    ) -> tuple[Floats, Floats]:
+        """With no `name`, its iterates are in no checkpoint."""
+        checkpoints = NO_CHECKPOINTS if name is None else self.checkpoints.within(name)
+
+        def monitor(*state: Floats) -> bool:
+            checkpoints.note(
+                "so-far", dict(zip(_SO_FAR, map(self.shared, state), strict=True)).copy
+            )
+            return self._tick(solver, self._names[solver])
+
+        least = self.problem.mu if natural else None
+        if self._preconditioner:  # Only the last solve or two then help more than they cost.
+            self._drop_directions(solver, _WORTH_KEEPING)
+        saved = checkpoints.load("so-far", lambda file: [self.own(file, key) for key in _SO_FAR])
+        solutions, residuals = solver.solve(
+            right_sides, targets, _ITERATIONS, monitor, saved or start, natural, least
+        )
+        if not np.all(solver.norms <= targets(solutions, residuals)):
+            raise self.communicator.everywhere(
+                ConvergenceError(
+                    f"An uncertainty solve missed its bound in {_ITERATIONS} iterations. Raise "
+                    "uncertainty.memory_gb or uncertainty.budget_tolerance, or the bound of "
+                    "parinv.invert."
+                )
+            )
+        return solutions, residuals
+
+    def _multiply(self, block: Floats, rough: bool) -> Floats:
+        product = partial(self.problem.signal_covariance, rough=rough)
+        return in_parts(product, block, COLUMNS_AT_ONCE * (1 + rough)) + self.problem.mu * block
+
     def _precondition(self, residuals: Floats) -> Floats:
         if self._preconditioner is None:
             return residuals
-        return in_parts(self._preconditioner, residuals, 2 * COLUMNS_AT_ONCE)
+        return in_parts(self._preconditioner, residuals, 5 * COLUMNS_AT_ONCE)
 
-    def _drop_old_directions(self) -> None:
-        """With a preconditioner, only the last solve or two help the next more than they cost."""
-        kept = self.solver.kept
-        while self._preconditioner and sum(len(steps) for steps, _ in kept[1:]) >= _WORTH_KEEPING:
-            del kept[0]
-            self._dropped["directions"] += 1
+    def _drop_directions(self, solver: BlockCG, count: int) -> None:
+        """Keep the fewest of the latest blocks that have `count` directions."""
+        while solver.kept and sum(len(steps) for steps, _ in solver.kept[1:]) >= count:
+            del solver.kept[0]
+            self._dropped[self._names[solver]] += 1
 
     def _tick(self, solver: BlockCG, name: str) -> bool:
         """Each block of directions is written once, to a file of its own."""
@@ -225,7 +292,7 @@ class DirectSpace(DataSpace):
     def solve(
         self,
         right_sides: Floats,
-        targets: Callable[[Floats, Floats], Floats | float],
+        targets: Targets,
         name: str,
         natural: bool = False,
     ) -> tuple[Floats, Floats]:

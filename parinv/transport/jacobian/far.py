@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from parinv.arrays import Floats, Ints
+from parinv.gemm import Matrix, add_product, add_times, in_lines, times
 from parinv.parallel import Communicator, Scan
-from parinv.transport.jacobian.block_kernels import times, times_transposed
 from parinv.transport.jacobian.store import Store
 from parinv.transport.protocol import Products
 
@@ -70,13 +70,13 @@ class ReducedModel:
 
     def apply(self, flux: Floats) -> Floats:
         count, _, cells = flux.shape
-        monthly = flux.reshape(count, self.months, 2 * cells)
-        states = np.zeros((self.months + 1, count, self.size))
+        flux = in_lines(flux)
+        monthly = Matrix.of(flux.reshape(count, self.months, 2 * cells).swapaxes(0, 1))
+        states = np.zeros((self.months + 1, count, self.size), flux.dtype)
+        sources = Matrix.of(states)
         for kind, months in self._members.items():
-            states[months + 1] = times_transposed(
-                monthly.swapaxes(0, 1)[months], self._responses[kind]
-            )
-        starts = np.zeros((len(self._cuts), count, self.size))
+            add_times(sources[months + 1], monthly[months], Matrix.of(self._responses[kind]).T)
+        starts = np.zeros((len(self._cuts), count, self.size), flux.dtype)
         self._run(starts[1:], states, record=False)
         handed = starts[0]
         for year, propagator in enumerate(self._years[: self._handed]):
@@ -89,9 +89,9 @@ class ReducedModel:
         return states.swapaxes(0, 1)
 
     def adjoint(self, forcing: Floats, flux: Floats) -> None:
-        """Write the adjoint of `apply` into `flux`."""
+        """Add the adjoint of `apply` to `flux`, whose rows for a month must be adjacent."""
         states = forcing.swapaxes(0, 1).copy()
-        ends = np.zeros((len(self._cuts), *states.shape[1:]))
+        ends = np.zeros((len(self._cuts), *states.shape[1:]), flux.dtype)
         self._run_back(ends[:-1], states, record=False)
         ends[0] += states[0]
         first = ends[-1]
@@ -102,10 +102,11 @@ class ReducedModel:
             ends[year] += ends[year + 1] @ propagator
         self._run_back(ends[1:], states, record=True)
         count, _, cells = flux.shape
+        assert not flux.size or flux[0].flags.c_contiguous
+        monthly = Matrix.of(flux.reshape(count, self.months, 2 * cells).swapaxes(0, 1))
+        sources = Matrix.of(states)
         for kind, months in self._members.items():
-            taken = times(states[months + 1], self._responses[kind])
-            for month, halves in zip(2 * months, taken, strict=True):
-                flux[:, month : month + 2] = halves.reshape(count, 2, cells)
+            add_product(monthly[months], sources[months + 1], Matrix.of(self._responses[kind]))
 
     def add_products(
         self, products: Products, projections: Floats, month: Ints, responses: Floats
@@ -114,29 +115,29 @@ class ReducedModel:
 
         Batches follow each other through the ranks, so no month is run twice.
         """
-        rows = _by_kind(np.arange(len(month)), month)
+        rows, seen = _by_kind(np.arange(len(month)), month), Matrix.of(projections)
+        propagators = {kind: Matrix.of(matrix) for kind, matrix in self._propagators.items()}
 
         def advance(batch: tuple[slice, Floats, Floats, Ints], state: Floats) -> Floats:
             some, shares, patterns, pattern_of = batch
-            sources = {}
+            sources, results = {}, Matrix.of(responses[:, some])
             for kind, matrix in self._responses.items():
-                halves = patterns @ matrix.reshape(2 * self.size, -1).T
-                halves = halves[pattern_of].reshape(-1, self.size, 2)
-                sources[kind] = np.ascontiguousarray(halves.transpose(2, 0, 1))
+                halves = (matrix.reshape(2 * self.size, -1) @ patterns.T).take(pattern_of, axis=1)
+                sources[kind] = halves.reshape(self.size, 2, -1)
             handed = state
             for now in range(self.months + 1):
+                before = Matrix.of(state)
                 if now in rows:
-                    responses[rows[now], some] += projections[rows[now]] @ state.T
+                    add_product(results[rows[now]], seen[rows[now]], before)
                 handed = state if now == self._handover else handed
                 if now < self.months:
                     kind = self._kinds[now]
-                    state = state @ self._propagators[kind].T
-                    for half in range(2):
-                        state += shares[2 * now + half, :, None] * sources[kind][half]
+                    state = np.einsum("shc,hc->sc", sources[kind], shares[2 * now : 2 * now + 2])
+                    add_product(Matrix.of(state), propagators[kind], before)
             return handed
 
         for batch in products.batches(_PRODUCTS_AT_ONCE):
-            start = np.zeros((len(batch[3]), self.size), dtype=np.float32)
+            start = np.zeros((self.size, len(batch[3])), dtype=np.float32)
             self._communicator.relay(start, partial(advance, batch))
 
     def _run(self, carried: Floats, states: Floats, record: bool) -> None:
@@ -144,11 +145,11 @@ class ReducedModel:
         for step, members in enumerate(self._steps):
             for kind, years in members.items():
                 months = self._cuts[years] + step + 1
-                carried[years] = (
-                    times_transposed(carried[years], self._propagators[kind]) + states[months]
-                )
+                total, propagator = states[months], Matrix.of(self._propagators[kind])
+                add_times(Matrix.of(total), Matrix.of(carried)[years], propagator.T)
+                carried[years] = total
                 if record:
-                    states[months] = carried[years]
+                    states[months] = total
 
     def _run_back(self, carried: Floats, states: Floats, record: bool) -> None:
         """The adjoint of `_run`."""

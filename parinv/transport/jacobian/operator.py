@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from parinv.arrays import Floats, Sparse
+from parinv.arrays import Floats, Sparse, precision_of
 from parinv.parallel import Communicator, Partition
 from parinv.transport.jacobian.far import ReducedModel
 from parinv.transport.jacobian.index import RowIndex, runs
@@ -64,7 +64,7 @@ class Jacobian(JacobianSlab):
         return self.near.apply(block, self._far_apply(block))
 
     def adjoint(self, block: Floats) -> Floats:
-        result = np.zeros((len(block), *self.input_shape))
+        result = np.zeros((len(block), *self.input_shape), precision_of(block))
         self.near.add_adjoint(block, result)
         self._far_adjoint(block, result)
         return result
@@ -106,6 +106,6 @@ class Jacobian(JacobianSlab):
         return self.far.apply(self.reduced.apply(block[:, self._near_columns :]))
 
     def _far_adjoint(self, values: Floats, result: Floats) -> None:
-        states = np.zeros((len(values), self.reduced.months + 1, self.reduced.size))
+        states = np.zeros((len(values), self.reduced.months + 1, self.reduced.size), result.dtype)
         self.far.add_adjoint(values, states)
         self.reduced.adjoint(states, result[:, self._near_columns :])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from parinv.arrays import Floats, Ints, Sparse
-from parinv.transport.jacobian.block_kernels import gather, scatter
+from parinv.gemm import Matrix, add_product, in_lines, times
 from parinv.transport.jacobian.index import runs
 from parinv.transport.jacobian.kernels import add_products, multiply
 from parinv.transport.protocol import Products
@@ -14,7 +14,8 @@ from parinv.transport.protocol import Products
 _NONE = np.zeros((0, 0, 0))
 _BLOCK = 3
 """From this many vectors on, a product is bound by arithmetic and not by reading the rows."""
-_PRODUCTS_AT_ONCE = 256
+_PRODUCTS_AT_ONCE = 1024
+_LINES_AT_ONCE = 320
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,8 @@ class WindowedRows:
     sees only a few columns, its window. Its row holds one line, a map over the cells, for each.
     Under repeating winds, rows of different years share their lines.
 
-    Blocks of k fluxes have shape (k, columns or more, width), and values (k, rows).
+    Blocks of k fluxes have shape (k, columns or more, width), and values (k, rows). Sums are in
+    float64, unless the fluxes are float32.
 
     Parameters
     ----------
@@ -64,14 +66,15 @@ class WindowedRows:
         pattern once, however many functions of time go with it.
         """
         spans = self.window_starts[self.window[:, None] + [0, 1]]
-        for some, times, patterns, pattern_of in products.batches(_PRODUCTS_AT_ONCE):
-            projected = np.ascontiguousarray(self.lines @ patterns.T)
+        for some, shares, patterns, pattern_of in products.batches(_PRODUCTS_AT_ONCE):
+            dense = isinstance(self.lines, np.ndarray)
+            projected = times(self.lines, patterns.T) if dense else self.lines @ patterns.T
             add_products(
-                projected,
+                np.ascontiguousarray(projected),
                 self.first_line,
                 spans,
                 self.window_columns,
-                times,
+                shares,
                 pattern_of,
                 some.start,
                 responses,
@@ -130,10 +133,10 @@ class WindowedRows:
 
     def _multiply(self, block: Floats, values: Floats, weights: Floats, result: Floats) -> Floats:
         assert result.flags.c_contiguous and self.lines.flags.c_contiguous
-        block = np.ascontiguousarray(block, dtype=np.float64)
-        if len(values) >= _BLOCK:
+        if len(values) >= _BLOCK or np.float32 in (block.dtype, result.dtype):
             return self._multiply_blocks(block, values, weights, result)
-        padded = np.pad(np.ascontiguousarray(values), ((0, 0), (0, 1)))
+        block = np.ascontiguousarray(block, dtype=np.float64)
+        padded = np.pad(np.ascontiguousarray(values, dtype=np.float64), ((0, 0), (0, 1)))
         weights = np.append(weights, 0.0)
         multiply(self.lines, *self._quads, self.window_columns, block, padded, weights, result)
         return padded[:, :-1]
@@ -142,21 +145,37 @@ class WindowedRows:
         self, block: Floats, values: Floats, weights: Floats, result: Floats
     ) -> Floats:
         """Do `_multiply` a column at a time, which pays for many vectors."""
-        values = np.array(values, order="C")
+        kind = np.float32 if np.float32 in (block.dtype, result.dtype) else np.float64
+        turned = np.array(values.T, kind, order="C")
         if len(block):
-            gather(self.lines, *self._columns, block, values)
+            fluxes, sums = Matrix.of(in_lines(block)), Matrix.of(turned)
+            for column, rows, lines, later in self._pieces:
+                add_product(sums[rows], lines, fluxes[:, column].T, later)
         if len(result):
-            scatter(self.lines, *self._columns, values * weights, result)
-        return values
+            fluxes, sums = Matrix.of(result), Matrix.of(turned * weights[:, None].astype(kind))
+            for column, rows, lines, later in self._pieces:
+                add_product(fluxes[:, column], sums[rows].T, lines, later)
+        return np.ascontiguousarray(turned.T)
 
     @cached_property
-    def _columns(self) -> tuple[Ints, Ints, Ints]:
-        """The rows sorted by column: `starts`, `entry_rows` and `entry_lines` of `gather`."""
+    def _pieces(self) -> list[tuple[int, Ints, Matrix, Matrix | None]]:
+        """Each column with some of the rows that see it, their lines, and those that come next."""
         lengths = np.diff(self.window_starts)[self.window]
         columns = self.window_columns[runs(self.window_starts[self.window], lengths)]
-        rows, lines = np.arange(len(lengths)).repeat(lengths), runs(self.first_line, lengths)
-        order = np.argsort(columns, kind="stable")
-        return np.r_[0, np.cumsum(np.bincount(columns))], rows[order], lines[order]
+        rows = np.arange(len(lengths)).repeat(lengths)
+        order, counts = np.argsort(columns, kind="stable"), np.bincount(columns)
+        parts = [
+            part
+            for own in np.split(order, np.cumsum(counts))
+            if len(own)
+            for part in np.array_split(own, -(-len(own) // _LINES_AT_ONCE))
+        ]
+        entries = Matrix.of(self.lines)[runs(self.first_line, lengths)]
+        lines = [entries[part] for part in parts]
+        return [
+            (int(columns[part[0]]), rows[part], own, later)
+            for part, own, later in zip(parts, lines, [*lines[1:], None], strict=False)
+        ]
 
     @cached_property
     def _quads(self) -> tuple[Ints, Ints, Ints]:
