@@ -20,6 +20,7 @@ from parinv.priors.time_elements import FourierKnots
 
 DENSE_ENTRIES = 30_000_000
 _LEAST_DENSITY = 0.01
+_FEW_ELEMENTS, _SMALL_ENTRIES = 2, 200_000
 _DAYS_AT_ONCE = 128
 _FEW_ROWS = 48
 
@@ -40,13 +41,15 @@ class Term:
     field: Field | None = None
     """For a GMRF the elements are its mesh's basis functions, and this makes their weights."""
 
-    def seen_through(self, space: Sparse) -> Any:
-        """Return the matrix or operator from one element's parameters to space @ its flux."""
+    def seen_through(self, space: Sparse, elements: int) -> Any:
+        """Return the matrix or operator from one element's parameters to space @ its flux, in the
+        form that suits a rank with so many `elements`."""
         patterns = self.patterns if _is_identity(space) else space @ self.patterns
         if self.field is not None:
             return self.field.before(sparse.csr_array(patterns))
-        dense = sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz)
-        return patterns.toarray() if dense else patterns
+        # Every rank would hold the same dense matrix, which pays only for many elements.
+        lean = elements <= _FEW_ELEMENTS and np.prod(patterns.shape) > _SMALL_ENTRIES
+        return patterns if lean else _filled(patterns)
 
     def variances(self) -> Floats:
         """Return the sum of the elements' squares in each cell."""
@@ -212,7 +215,7 @@ class KnotView:
             part = slice(self._size, self._size + len(used) * term.patterns.shape[1])
             self._size = part.stop
             if term.name in names and len(used):
-                patterns = term.seen_through(space)
+                patterns = term.seen_through(space, len(used))
                 amplitudes = term.amplitudes[mine.start + used, None]
                 self._pieces.append(_Piece(term.name, part, used, amplitudes, patterns))
         have = (mine, places)
@@ -301,7 +304,7 @@ class KnotView:
                 key += piece.name.encode()
             spectra.setdefault(key, []).append(piece)
         return [
-            (pieces[0], [reduce(add, (piece.patterns @ piece.patterns.T for piece in pieces))])
+            (pieces[0], [reduce(add, (_squared(piece.patterns) for piece in pieces))])
             for pieces in spectra.values()
         ]
 
@@ -372,6 +375,16 @@ class ModulatedView:
             if self._group.steps is not None:  # It is no larger than the parameters.
                 self._kept[part.start] = found
         return found
+
+
+def _filled(patterns: Any) -> Any:
+    dense = sparse.issparse(patterns) and is_dense(np.prod(patterns.shape), patterns.nnz)
+    return patterns.toarray() if dense else patterns
+
+
+def _squared(patterns: Any) -> Any:
+    patterns = _filled(patterns)
+    return patterns @ patterns.T
 
 
 def _is_identity(matrix: Any) -> bool:

@@ -68,9 +68,8 @@ def main(result: str, data: str, store: str, keys: str) -> None:
     ranks.on_root(compile_kernels)
     compile_kernels()
     interpreter = psutil.Process().memory_info().rss
-    changes = json.loads(keys) | {
-        "solver.engine": "builtin"
-    }  # PETSc takes only mpi4py's own class.
+    # PETSc takes only mpi4py's own class. The store has the weather too.
+    changes = json.loads(keys) | {"solver.engine": "builtin", "transport.store": store}
     job = parinv.load_job(REFERENCE, data=data, overrides=changes)
     setup = Setup(job, ranks)
     problem = setup.linearise(Path(store)).problem(
