@@ -27,7 +27,7 @@ def two_ranks(runner: Runner) -> str:
 
 def one_degree(runner: Runner) -> str:
     run = runner.run("one-degree", {"grid.nlon": 360, "grid.nlat": 180}, "one-degree")
-    (runner.folder / "one-degree" / "flux.nc").unlink(missing_ok=True)  # It takes 6 GB.
+    (runner.folder / "one-degree" / "flux.nc").unlink(missing_ok=True)  # It takes 5 GB.
     return stage_table({"reference on one degree, with sigmas, from nothing": run})
 
 
