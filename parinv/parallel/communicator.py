@@ -83,7 +83,7 @@ class Communicator:
         data = np.empty(length[0], dtype=np.uint8) if data is None else data
         for piece in _pieces(data):
             wait([self.mpi.Ibcast(piece, source)], piece.nbytes)
-        return value if self.rank == source else pickle.loads(data)
+        return value if self.rank == source else pickle.loads(data.data)
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's value, in rank order, on every rank."""
@@ -97,7 +97,7 @@ class Communicator:
             return [self.broadcast(value, source) for source in range(self.size)]
         joined = np.empty(lengths.sum(), dtype=np.uint8)
         wait([self.mpi.Iallgatherv(data, [joined, lengths.tolist()])], joined.nbytes)
-        return [pickle.loads(part) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+        return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
 
     def join(self, part: Floats) -> Floats:
         """Return the whole of an array whose last axis is split over ranks."""

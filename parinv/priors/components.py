@@ -96,8 +96,8 @@ class Components:
                 return shape, self._plain_patterns(self._settings[name], shape)
 
         found = self._communicator.each_once([partial(made, names[0]) for names in alike.values()])
-        for names, each in zip(alike.values(), found, strict=True):
-            self._shared |= dict.fromkeys(names, each)
+        for names, patterns in zip(alike.values(), found, strict=True):
+            self._shared |= dict.fromkeys(names, patterns)
 
     def group(self, name: str) -> TermGroup:
         with _named(name):
