@@ -16,6 +16,7 @@ import numpy as np
 
 from parinv.arrays import Floats
 from parinv.errors import InputError, ParinvError
+from parinv.parallel import Communicator
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -85,6 +86,15 @@ def fingerprint(description: Any, arrays: Iterable[Floats] = ()) -> str:
         digest.update(f"{array.shape}".encode())
         digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
     return digest.hexdigest()
+
+
+def split_fingerprint(description: Any, part: Floats, ranks: Communicator) -> str:
+    """Return the `fingerprint` of one vector, of which each rank has a run. Collective."""
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    digest.update(f"{(int(ranks.sum(len(part))),)}".encode())
+    for run in ranks.to_root(part):
+        digest.update(np.ascontiguousarray(run, dtype="<f8").data)
+    return ranks.broadcast(digest.hexdigest())
 
 
 def make_writable(folder: Path, cure: str) -> None:

@@ -26,6 +26,14 @@ class Shared:
     ranges: IndexRanges
 
 
+@dataclass(frozen=True, eq=False)
+class Split:
+    """This rank's part of a vector, which is saved with one axis and its own type."""
+
+    values: Floats
+    ranges: IndexRanges
+
+
 class _Forgiving(io.FileIO):
     """Keeps a failed write from HDF5, which would ignore it in a destructor or crash at exit."""
 
@@ -99,11 +107,20 @@ def put(file: h5py.File, name: str, values: Floats, squeeze: bool = False) -> No
     file.create_dataset(name, data=values, fletcher32=True, chunks=chunks, **filters)
 
 
+def _put_split(file: Any, name: str, vector: Split, communicator: Communicator) -> None:
+    length, kind = vector.ranges.length, vector.values.dtype
+    if communicator.is_root:
+        chunks = (min(length, _CHUNK_BYTES // 8),)
+        file.create_dataset(name, (length,), kind, chunks=chunks, fletcher32=True)
+    for _, columns, values in Windows(1, vector.ranges, communicator).gathered(vector.values[None]):
+        file[name][columns] = values[0].astype(kind)
+
+
 def save(
     path: Path,
     version: int,
     attributes: Mapping[str, Any],
-    arrays: Mapping[str, Floats | Shared],
+    arrays: Mapping[str, Floats | Shared | Split],
     communicator: Communicator,
 ) -> None:
     """Write plain arrays from rank 0, and shared ones through it. Collective.
@@ -114,6 +131,9 @@ def save(
         root = communicator.is_root
         file: Any = stack.enter_context(creating(path, version, attributes)) if root else None
         for name, array in arrays.items():
+            if isinstance(array, Split):
+                _put_split(file, name, array, communicator)
+                continue
             if not isinstance(array, Shared):
                 if root:
                     put(file, name, array)

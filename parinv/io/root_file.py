@@ -55,14 +55,21 @@ class RootNode:
 
     def own_part(self, ranges: IndexRanges) -> Floats:
         count = self._ask(lambda: hdf5.shared_rows(self._node, ranges))
-        windows = Windows(count, ranges, self._communicator)
+        return self._scattered(count, ranges, lambda rows, columns: self._node[rows, columns])
 
+    def own_values(self, ranges: IndexRanges) -> Floats:
+        """Return this rank's part of an array with one axis, as floats."""
+        return self._scattered(1, ranges, lambda _, at: self._node[at][None].astype(float))[0]
+
+    def _scattered(
+        self, count: int, ranges: IndexRanges, window: Callable[[slice, slice], Floats]
+    ) -> Floats:
         def read(rows: slice, columns: slice) -> Floats | None:
             found: list[Floats] = []
-            self._ask(lambda: found.append(self._node[rows, columns]))
+            self._ask(lambda: found.append(window(rows, columns)))
             return found[0] if found else None
 
-        return windows.scattered(read)
+        return Windows(count, ranges, self._communicator).scattered(read)
 
 
 @contextmanager

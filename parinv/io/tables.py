@@ -21,7 +21,9 @@ def iso_times(times: Times) -> Any:
     return np.char.add(np.datetime_as_string(times.astype("datetime64[s]")), "Z")
 
 
-def write_table(frame: pd.DataFrame, target: Path | TextIO, digits: str = "%.9g") -> None:
+def write_table(
+    frame: pd.DataFrame, target: Path | TextIO, digits: str = "%.9g", header: bool = True
+) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     frame = frame.copy()
     for name in frame.columns:
@@ -31,7 +33,7 @@ def write_table(frame: pd.DataFrame, target: Path | TextIO, digits: str = "%.9g"
         elif pd.api.types.is_string_dtype(column):
             frame[name] = column.mask(column.str.startswith(_FORMULA_STARTS), "'" + column)
     with whole_file(target) if isinstance(target, Path) else nullcontext(target) as place:
-        frame.to_csv(place, index=False, float_format=digits, lineterminator="\n")
+        frame.to_csv(place, index=False, header=header, float_format=digits, lineterminator="\n")
 
 
 def read_table(path: Path, dates: Sequence[str] = ()) -> pd.DataFrame:

@@ -54,7 +54,11 @@ def budget(
     def request(setup: Setup) -> Any:
         return [asked, components, setup.job.resolved()["regions"], setup.regions.digests]
 
-    with reopened(folder, request, data, changes, communicator) as (setup, writer, summary):
+    with reopened(folder, request, data, changes, communicator, split=True) as (
+        setup,
+        writer,
+        summary,
+    ):
         job = setup.job
         settings = communicator.together(
             lambda: job.changed({f"budgets.{key}": value for key, value in asked.items()})
@@ -108,7 +112,9 @@ def maps(
     the run has are kept, unless `restart`. Every rank of `comm` must call this.
     """
     communicator = world() if comm is None else Communicator(comm)
-    with reopened(folder, lambda _: ["maps", restart], data, overrides or {}, communicator) as (
+    with reopened(
+        folder, lambda _: ["maps", restart], data, overrides or {}, communicator, split=True
+    ) as (
         setup,
         writer,
         summary,
@@ -137,10 +143,12 @@ def reopened(
     data: PathLike | None,
     overrides: Mapping[str, Any],
     communicator: Communicator,
+    split: bool = False,
 ) -> Iterator[tuple[Setup, ResultWriter, dict[str, Any]]]:
     """Yield the run, and a summary to change. Afterwards write that, and the report.
 
-    Calls for which `request` returns the same resume from the same checkpoints.
+    Calls for which `request` returns the same resume from the same checkpoints. `split` is
+    that of `Setup`.
     """
     place = Path(folder)
     with working(communicator), reusing_memory(), ExitStack() as stack:
@@ -152,7 +160,7 @@ def reopened(
         stopping = stack.enter_context(StopRequest.listening(place, communicator))
         summary = communicator.on_root(lambda: open_run(place).summary)
         job = communicator.on_root(lambda: job_of_run(summary, data, overrides))
-        setup = Setup(job.into(place), communicator)
+        setup = Setup(job.into(place), communicator, split=split)
         setup.store_weather(stopping)
         communicator.together(lambda: require_same_regions(setup, summary))
         communicator.together(lambda: _require_same_reading(setup, summary, place))

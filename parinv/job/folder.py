@@ -30,6 +30,7 @@ _DERIVED = (
 _OF_THE_MEAN = (
     "other-mu.csv",
     "fit.csv",
+    "fit.nc",
     "sites.csv",
     "aircraft.csv",
     "convergence.csv",

@@ -1,23 +1,17 @@
 """Opening and validating everything that a job reads."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from parinv.arrays import Mask
 from parinv.errors import InputError, suggest
 from parinv.geometry.flux_regions import FluxRegions
 from parinv.io.files import file_digest
 from parinv.io.regions.catalogue import RegionCatalogue
 from parinv.job.load import Job
+from parinv.job.observed import load_observed
 from parinv.job.regions import open_regions, region_files
-from parinv.observations import Observations, load_observations
-from parinv.observations.cycle import seasonal_cycle
-from parinv.observations.errors.table import error_model
-from parinv.observations.means import monthly_means
-from parinv.observations.weights import sigma_factors
 from parinv.parallel import Communicator
 from parinv.priors.inputs.budget import corrections
 from parinv.priors.inputs.daily_cycle import DailyCycle, daily_cycles
@@ -30,14 +24,10 @@ from parinv.priors.inputs.wording import AS_FLUX, Use
 from parinv.priors.series import FluxSource
 from parinv.priors.settings import FixedSettings
 from parinv.transport.backends.base import TransportInputs
-from parinv.transport.backends.choose import open_transport, require_kernels
-from parinv.transport.backends.matching import Matching
-from parinv.transport.imported.inflow import Inflow
+from parinv.transport.backends.choose import open_transport
 from parinv.transport.imported.store import Catalogue
 from parinv.transport.model.winds import Winds
 from parinv.transport.plugin import PluginSource
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -77,17 +67,38 @@ def prior_input_names(job: Job) -> list[str]:
 
 
 def load_inputs(
-    job: Job, names: Iterable[str], as_flux: bool = False, communicator: Communicator | None = None
+    job: Job,
+    names: Iterable[str],
+    as_flux: bool = False,
+    communicator: Communicator | None = None,
+    split: bool = False,
 ) -> Inputs:
     """Read the observations, and open the transport and the named flux inputs. Collective.
 
     `as_flux` says that they all serve as flux, even those that the prior has only as a shape.
+    With `split`, each rank keeps only its share of the observations, if the job allows that.
     """
     ranks = communicator or Communicator()
     transport = open_transport(job.transport, ranks)
     twin = open_transport(job.twin_transport, ranks) if job.twin_transport else None
-    flux = _open_flux(job, list(names), as_flux, ranks)
-    return ranks.on_root(lambda: _loaded(job, *flux, transport, twin))
+    sources, regions, digests = _open_flux(job, list(names), as_flux, ranks)
+    found = load_observed(job, transport, ranks, split)
+    twin = found.transport if twin is None else twin
+    files = [*found.files, *found.transport.files, *twin.files, *found.inflow_files]
+    files = list(dict.fromkeys(files))
+    hashed = ranks.each_once([partial(file_digest, path) for path in files])
+    terms = [each.fixed for each in job.settings.prior.components.values() if each.fixed]
+    return Inputs(
+        found.observations,
+        found.transport,
+        dict(zip(files, hashed, strict=True)) | digests,
+        found.averaged,
+        found.dropped,
+        sources,
+        twin,
+        regions,
+        daily_cycles=ranks.on_root(lambda: cycles_of(job, terms, sources)),
+    )
 
 
 def _open_flux(
@@ -108,66 +119,6 @@ def _open_flux(
     files = list(dict.fromkeys([*files, *region_files(job, names, regions)]))
     digests = ranks.each_once([partial(file_digest, path) for path in files])
     return dict(zip(names, sources, strict=True)), regions, dict(zip(files, digests, strict=True))
-
-
-def _loaded(
-    job: Job,
-    sources: dict[str, FluxSource],
-    regions: RegionCatalogue | None,
-    flux_digests: dict[Path, str],
-    transport: Winds | Catalogue | PluginSource,
-    twin: Winds | Catalogue | PluginSource | None,
-) -> Inputs:
-    inflow = None
-    if (boundary := job.settings.observations.boundary) and isinstance(transport, Catalogue):
-        inflow = Inflow.of(transport, boundary, job.period, job.base)
-        transport = inflow.catalogue
-    twin = transport if twin is None else twin
-    notes: list[str] = []
-
-    def faults(observations: Observations) -> dict[str, Mask]:
-        assert isinstance(transport, Catalogue)
-        require_kernels(job.transport, observations)
-        matching = Matching(job.transport, transport, observations)
-        notes.extend(matching.notes())
-        return matching.faults()
-
-    screen = faults if isinstance(transport, Catalogue) else None
-    chosen, cyclic = job.settings.observations, job.settings.transport.cyclostationary
-    # A cycle has sigmas of its own, so its sites need no class.
-    weighed = chosen.model_copy(update={"sigma": 1.0}) if cyclic else chosen
-    loaded = load_observations(weighed, job.period, job.base, screen)
-    require_kernels(job.transport, loaded.observations)
-    for note in (*loaded.notes, *notes):
-        log.warning(note)
-    files = [*loaded.files, *transport.files, *twin.files]
-    if inflow is not None:
-        rows = Matching(job.transport, inflow.catalogue, loaded.observations).shares
-        loaded = replace(loaded, observations=inflow.given_to(loaded.observations, rows))
-        files += inflow.files
-    digests = {path: file_digest(path) for path in dict.fromkeys(files)} | flux_digests
-    observations, averaged = loaded.observations, None
-    if cyclic:
-        observations = seasonal_cycle(observations, job.period, chosen.measurement_sigma)
-    elif chosen.monthly_means:
-        observations, averaging = monthly_means(observations, job.period)
-        averaged = loaded.observations, averaging
-    kind = error_model(chosen)  # Its faults are found now.
-    kind.offsets(observations, chosen)
-    kind.scatter(observations, chosen)
-    sigma = observations.sigma * sigma_factors(chosen, observations.site_class)
-    components = job.settings.prior.components.values()
-    return Inputs(
-        replace(observations, sigma=sigma),
-        transport,
-        digests,
-        averaged,
-        loaded.dropped,
-        sources,
-        twin,
-        regions,
-        daily_cycles=cycles_of(job, [each.fixed for each in components if each.fixed], sources),
-    )
 
 
 def cycles_of(

@@ -201,7 +201,7 @@ def inputs_like(main: Setup, job: Job) -> Inputs | None:
         or named_regions(job, ()).keys() != named_regions(main.job, ()).keys()
         or (job.settings.grid.mesh and "transport.level" in changed)
         or not before <= held
-        or not np.isin(added, inputs.observations.site).all()
+        or not set(added) <= inputs.observations.by_site().keys()
         or (added and (inputs.averaged is not None or job.settings.transport.cyclostationary))
     ):
         return None

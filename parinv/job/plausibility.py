@@ -13,6 +13,7 @@ from parinv.arrays import Floats
 from parinv.geometry.constants import CO2_PER_CARBON, PGC_PER_MOL, PPM_PER_MOL
 from parinv.geometry.period import decimal_year
 from parinv.observations import Observations
+from parinv.observations.columns import numbered
 from parinv.priors.fixed_flux import FixedFlux
 from parinv.priors.settings import PriorSettings
 
@@ -135,7 +136,7 @@ def _cause(ratio: float) -> str:
 def implausible_growth(fixed: FixedFlux, observations: Observations, is_cycle: bool) -> list[str]:
     """Return a warning if the air, once mixed, would grow far otherwise than the fitted values do.
 
-    With `is_cycle`, the last value is the observed growth.
+    With `is_cycle`, the last value is the observed growth. Collective.
     """
     if not (fixed.is_global and fixed.whole_years and any(fixed.gross.values())):
         return []
@@ -163,20 +164,29 @@ def implausible_growth(fixed: FixedFlux, observations: Observations, is_cycle: b
     ]
 
 
+def _monthly_means(observations: Observations) -> pd.DataFrame:
+    """Return the mean `year` and `value` of the fitted values, by site and month. Collective."""
+    fitted = (observations.role == "fit") & np.isfinite(observations.value)
+    (codes, site), time = numbered(observations.site), observations.time[fitted]
+    columns = {"year": decimal_year(time), "value": observations.value[fitted], "count": 1}
+    months = time.astype("datetime64[M]").astype(np.int64)
+    own = pd.DataFrame(columns).groupby([site[fitted], months]).sum()
+    parts = observations.ranks.gather(own.rename(index=dict(enumerate(codes)), level=0))
+    sums = pd.concat([part for part in parts if len(part)] or [own]).groupby(level=[0, 1]).sum()
+    return sums.div(sums["count"], axis=0)
+
+
 def _site_growth(fixed: FixedFlux, observations: Observations) -> Iterator[Floats]:
     """Yield each site's observed and modelled growth, and the error of the first, in ppm a year.
 
     Both come from one fit of a line and two annual harmonics to the site's monthly means.
     """
-    fitted = observations.subset((observations.role == "fit") & np.isfinite(observations.value))
     edges = fixed.edges[: fixed.whole_years + 1]
     rates = sum(fixed.amounts.values(), np.zeros(1))[: fixed.whole_years] / np.diff(edges)
     if len(fixed.edges) > len(edges):  # A part of a year would bring its seasons in.
         rates = np.r_[rates, rates[-1]]
     added = _PPM_PER_PGC * np.r_[0, np.cumsum(rates * np.diff(fixed.edges))]
-    table = pd.DataFrame({"year": decimal_year(fitted.time), "value": fitted.value})
-    months = fitted.time.astype("datetime64[M]").astype(np.int64)
-    for _, rows in table.groupby([fitted.site, months]).mean().groupby(level=0):
+    for _, rows in _monthly_means(observations).groupby(level=0):
         year = rows.year.to_numpy()
         if len(np.unique(rows.index.get_level_values(1) % 12)) < _LEAST_MONTHS:
             continue

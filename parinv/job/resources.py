@@ -8,8 +8,6 @@ docs/performance.md, "The estimate", has the source of each, and the comparison 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from parinv.errors import InputError
 from parinv.job.load import Job
 from parinv.job.schema import METEOROLOGY
@@ -45,7 +43,7 @@ class ResourceEstimate:
     @classmethod
     def of(cls, setup: Setup, ranks: int, solver: Solver | None = None) -> "ResourceEstimate":
         """Estimate a run by the job's solver, or another. It does not communicate, if the setup's
-        `job_budgets` were made before."""
+        `job_budgets` were made before and its table of observations is whole."""
         job, prior, solver = setup.job, setup.prior, solver or setup.solver
         kernel_bytes, *kernel = kernel_resources(prior, ranks)
         size = _size(setup, ranks, *kernel)
@@ -64,7 +62,7 @@ class ResourceEstimate:
         mean_seconds = (own.mean_seconds + size.trend * size.column_seconds() / 2) / ranks
         wanted = solver.uncertainty
         sigmas = max(loaded + own.sigma_bytes, building), own.sigma_seconds / ranks
-        figures = 15 + len(np.unique(setup.inputs.observations.site)) + size.budgets[2]
+        figures = 15 + len(setup.inputs.observations.by_site()) + size.budgets[2]
         painters = min(ranks, 8)
         mapped = len(job.period.steps(job.settings.output.flux)) * size.cells / _READ_PER_SECOND
         drawing = 2 + _FIGURE_SECONDS * min(figures, 320) / painters + mapped * -(-3 // painters)
@@ -127,7 +125,7 @@ def _size(setup: Setup, ranks: int, kernel_flops: float, kernel_seconds: float) 
     followed = settings.twin is not None and settings.twin.follow and not transport.visited
     return ProblemSize(
         ranks=ranks,
-        observations=len(setup.inputs.observations),
+        observations=setup.inputs.observations.count(),
         parameters=prior.ranges.length,
         trend=len(prior.trend.labels),
         transport=transport,

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +56,9 @@ def run(
     communicator = world() if comm is None else Communicator(comm)
     folder = folders.default_folder(job) if out is None else Path(out)
     job = job.into(folder)
-    return run_prepared(job, folder, lambda: Setup(job, communicator), communicator, force, until)
+    return run_prepared(
+        job, folder, partial(Setup, job, communicator, split=True), communicator, force, until
+    )
 
 
 def run_prepared(
@@ -111,7 +113,8 @@ def _stages_left(journal: Journal, until: str) -> Sequence[str]:
 
 def _refuse_too_large(setup: Setup, node: Node, stages: Sequence[str]) -> None:
     communicator = setup.communicator
-    cost = communicator.on_root(lambda: ResourceEstimate.of(setup, communicator.size))
+    estimate = partial(ResourceEstimate.of, setup, communicator.size)
+    cost = estimate() if setup.inputs.observations.is_split else communicator.on_root(estimate)
     communicator.together(lambda: cost.refuse_too_large(node.ranks, stages))
 
 
@@ -143,6 +146,7 @@ def _stages(
     reported = [*map(keys.get, ("period", "budgets", "regions")), setup.regions.digests]
     solved = [settings.title, keys.get("solver"), settings.output.flux, settings.transport.verify]
     solved += [settings.transport.verify_years, *(reported if settings.solver.other_mu else [])]
+    solved += [settings.output.fit] * (settings.output.fit != "auto")
     summary = journal.step(
         "mean",
         lambda saved: solve_and_write(setup, linear(), folder, journal, saved),

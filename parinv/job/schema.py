@@ -64,6 +64,8 @@ class PeriodSettings(Settings):
 class OutputSettings(Settings):
     flux: Literal["day", "month", "year"] = "day"
     """The time step of the means in flux.nc."""
+    fit: Literal["auto", "csv", "netcdf"] = "auto"
+    """Whether the fit's table is fit.csv or fit.nc. `auto` is CSV up to a million values."""
     report: bool = True
     """Write report.html."""
 

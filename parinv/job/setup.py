@@ -13,6 +13,7 @@ from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.io.regions.catalogue import RegionCatalogue
 from parinv.job.inputs import Inputs, load_inputs, prior_input_names
 from parinv.job.load import Job
+from parinv.job.observed import can_split
 from parinv.observations import Observations
 from parinv.output.posterior_file import PosteriorFile
 from parinv.output.writer import ResultWriter
@@ -39,15 +40,25 @@ from parinv.transport.model.winds import WIND
 class Setup:
     """All that can be known, and can go wrong, before the long work. Making one is collective.
 
-    `inputs` are the job's, if they have been read already.
+    `inputs` are the job's, if they have been read already. With `split`, each rank keeps only its
+    share of the observations where the job allows that, and else every rank has them all.
     """
 
-    def __init__(self, job: Job, communicator: Communicator, inputs: Inputs | None = None) -> None:
+    def __init__(
+        self,
+        job: Job,
+        communicator: Communicator,
+        inputs: Inputs | None = None,
+        split: bool = False,
+    ) -> None:
         self.job, self.communicator, settings = job, communicator, job.settings
         grid = communicator.together(lambda: job.grid)
-        self.inputs = inputs or load_inputs(
-            job, communicator.together(lambda: _input_names(job)), communicator=communicator
-        )
+        if inputs is None:
+            names = communicator.together(lambda: _input_names(job))
+            inputs = load_inputs(job, names, communicator=communicator, split=split)
+        elif inputs.observations.is_split and not (split and can_split(job)):
+            inputs = replace(inputs, observations=inputs.observations.whole())
+        self.inputs = inputs
         self.backend = backend_for(job.transport, self.inputs, communicator)
         self.twin_backend = self.backend
         if job.twin_transport is not None:

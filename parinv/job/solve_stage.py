@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,8 @@ def solve_and_write(
         if not summary["finished"] and communicator.on_root(lambda: is_finished(folder)):
             raise communicator.everywhere(not_converged(job, folder, summary, kept=True))
         communicator.on_root(lambda: clear_results(folder))
-        communicator.on_root(lambda: write_fit(folder, result, linear.prior_values))
+        fit = partial(write_fit, folder, result, linear.prior_values, settings.output.fit)
+        fit() if observations.is_split else communicator.on_root(fit)
         communicator.on_root(lambda: write_convergence(folder, result))
         setup.posterior_file(folder).save(parameters, result.observations, result.offsets)
         setup.solver.keep(folder)
@@ -87,7 +89,7 @@ def _other_mu(
             missed = f"mu = {mu:g} missed solver.bound. Raise it, or solver.max_iterations."
             raise setup.communicator.everywhere(ConvergenceError(missed))
         log.info("mu = %g took %d more iterations", mu, found.iterations)
-        chi2 = 2 * found.cost / int(first.problem.fitted.sum())
+        chi2 = 2 * found.cost / first.problem.fitted_count
         record = {"mu": mu, "iterations": found.iterations, "bound": found.bound}
         records.append({**record, "chi2": chi2, "log_likelihood": found.log_likelihood})
         table = budgets.frame(budgets.values({"posterior": posterior.mean}))

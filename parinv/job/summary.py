@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parinv.geometry.regions import built_in_regions
-from parinv.io.files import file_digest, fingerprint
+from parinv.io.files import file_digest, split_fingerprint
 from parinv.job.plausibility import implausible_growth, implausible_totals
 from parinv.job.setup import Setup
 from parinv.observations.weights import effective_count
@@ -26,9 +26,9 @@ def describe_setup(setup: Setup) -> list[str]:
     job, observations = setup.job, setup.inputs.observations
     lines = [f"{job.settings.title}: {job.period}, daily flux on {job.grid}"]
     for role, verb in (("fit", "Fitting"), ("validate", "Validating on")):
-        if (chosen := observations.role == role).any():
-            sites = len(np.unique(observations.site[chosen & np.isfinite(observations.lat)]))
-            lines.append(f"{verb} {chosen.sum():,} values from {sites} site{'s' * (sites != 1)}")
+        if count := observations.count(chosen := observations.role == role):
+            sites = len(observations.by_site(chosen & np.isfinite(observations.lat)))
+            lines.append(f"{verb} {count:,} values from {sites} site{'s' * (sites != 1)}")
     if dropped := [f"{count:,} {why}" for why, count in setup.inputs.dropped.items() if count]:
         lines.append(f"Left out: {'; '.join(dropped)}")
     if (twin := job.settings.twin) is not None:
@@ -103,7 +103,8 @@ def summarise(setup: Setup, linear: Linearised, result: Estimate) -> dict[str, A
     missed = [each.bound or 0.0 for each in result.solves if not each.meets(solver.bound)]
     converged, bound = not missed, max(missed, default=last.bound)
     roles = {role: observations.role == role for role in ("fit", "validate", "rejected")}
-    residuals = observations.value - result.values
+    counts = {role: observations.count(chosen) for role, chosen in roles.items()}
+    squares, total = (observations.value - result.values) ** 2, observations.ranks.sum
     return {
         "format_version": FORMAT_VERSION,
         "finished": converged or solver.iterations is not None,
@@ -111,22 +112,22 @@ def summarise(setup: Setup, linear: Linearised, result: Estimate) -> dict[str, A
         "bound": None if bound is None else float(bound),
         "bound_is_estimate": setup.job.settings.transport.limiter,
         "iterations": sum(each.iterations for each in result.solves),
-        "chi2": 2 * last.cost / int(roles["fit"].sum()),
+        "chi2": 2 * last.cost / counts["fit"],
         "log_likelihood": last.log_likelihood,
         "trend_coefficients": len(setup.prior.trend.labels),
         "engine": setup.solver.engine,
         "solver": setup.solver.describe(),
-        "observations": {role: int(chosen.sum()) for role, chosen in roles.items()},
+        "observations": counts,
         "effective_observations": effective_count(
             setup.inputs.observations.subset(roles["fit"]), setup.job.settings.observations
         ),
         "rms_ppm": {
-            role: float(np.sqrt(np.mean(residuals[chosen] ** 2)))
+            role: float(np.sqrt(total(squares[chosen].sum()) / counts[role]))
             for role, chosen in roles.items()
-            if chosen.any()
+            if counts[role]
         },
         "rejected_by_site": rejected_by_site(observations),
-        "fitted_digest": fingerprint(None, [roles["fit"]]),
+        "fitted_digest": split_fingerprint(None, roles["fit"], observations.ranks),
         "dropped": setup.inputs.dropped,
         "parameters": setup.prior.ranges.length,
         "initial_ppm": setup.backend.initial_ppm,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 
@@ -20,7 +21,11 @@ _MOST_INLETS = 20
 
 def by_precedence(read: Mapping[Record, Lines]) -> list[Record]:
     """Return the records with the finest averaging first, and among those the latest release."""
-    return sorted(read, key=lambda record: (*_rank(record, read[record]), record.path))
+    return sorted(read, key=lambda record: precedence(record, read[record]))
+
+
+def precedence(record: Record, lines: Lines) -> tuple[int, float, Path]:
+    return *_rank(record, lines), record.path
 
 
 def repeated(record: Record, lines: Lines) -> Mask:

@@ -8,6 +8,7 @@ import numpy as np
 
 from parinv.errors import InputError, suggest
 from parinv.io.files import find_files
+from parinv.observations.columns import numbered
 from parinv.observations.record import Record
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import Observations
@@ -78,19 +79,23 @@ def network_of(record: Record) -> str:
 
 
 def without_lone_names(
-    tables: list[Observations], settings: ObservationSettings
+    tables: list[Observations], known: list[Observations], settings: ObservationSettings
 ) -> list[Observations]:
     """Drop the name of a network that has all the fitted values, and of a sensor's only mode.
 
     The offset of the one is the scale itself, and the other has its sensor's. A name that
-    `lasting.named` gives a sigma stays. Each table is one site's points, or its columns.
+    `lasting.named` gives a sigma stays. Each table is one site's points, or its columns. The
+    `known` tables are such too, and have all the names that any rank's have.
     """
     wanted = {name.casefold() for name, sigma in settings.lasting.named.items() if sigma}
-    fitted = (table for table in tables if table.role[0] == "fit" and not table.is_column[0])
+    fitted = (table for table in known if table.role[0] == "fit" and not table.is_column[0])
     networks = set().union(*map(_names, fitted))
+    modes: dict[str, set[str]] = {}
+    for table in (table for table in known if table.is_column[0]):
+        modes.setdefault(table.site[0], set()).update(_names(table))
     result = []
     for table in tables:
-        lone, *others = (_names(table) if table.is_column[0] else networks) or {""}
+        lone, *others = (modes[table.site[0]] if table[:1].is_column[0] else networks) or {""}
         if lone and not others and _label(table, lone) not in wanted:
             kept = np.where(table.instrument == lone, "", table.instrument)
             table = replace(table, instrument=kept if _names(table) != {lone} else np.array(""))
@@ -112,7 +117,7 @@ def idle_names(tables: list[Observations], settings: ObservationSettings) -> Ite
 
 
 def _names(table: Observations) -> set[str]:
-    return set(np.unique(table.instrument).tolist())
+    return set(numbered(table.instrument)[0])
 
 
 def _label(table: Observations, name: str) -> str:

@@ -8,78 +8,138 @@ from pathlib import Path
 
 import numpy as np
 
-from parinv.arrays import Ints, Mask
+from parinv.arrays import Floats, Ints, Mask
 from parinv.errors import InputError, suggest
 from parinv.geometry.period import Period
-from parinv.io.files import find_files
+from parinv.observations.columns import ALONE, is_constant, numbered
 from parinv.observations.instruments import NamedNetworks, idle_names, without_lone_names
 from parinv.observations.merge import Account, merge_records
 from parinv.observations.network import Station, open_network
-from parinv.observations.readers import open_records
 from parinv.observations.reading import by_site
 from parinv.observations.record import CARRIERS, Platform, Record, Samples
 from parinv.observations.scales import scale_notes
 from parinv.observations.selection import sift
 from parinv.observations.settings import ObservationSettings
+from parinv.observations.shares import SharedFiles, in_turn
+from parinv.observations.soundings import read_soundings
 from parinv.observations.table import ROLE_TYPE, LoadedObservations, Observations
 from parinv.observations.weights import density, inlets, single_sigma, site_class
+from parinv.parallel import Communicator
+from parinv.parallel.routing import even_ranks
 
-_Sites = Iterator[tuple[str, dict[Platform, Samples]]]
+_Sites = dict[str, dict[Platform, Samples]]
 _Screen = Callable[[Observations], dict[str, Mask]]
+_EVEN_LAYERS = np.linspace(1, 0, 21)
 
 
 def load_observations(
-    settings: ObservationSettings, period: Period, base: Path, screen: _Screen | None = None
+    settings: ObservationSettings,
+    period: Period,
+    base: Path,
+    screen: _Screen | None = None,
+    ranks: Communicator = ALONE,
+    layers: Floats | None = None,
 ) -> LoadedObservations:
     """Return the values that lie wholly in the period. Relative globs start at `base`.
 
-    `screen` marks more to leave out, by reason. They then do not thin the others' weights.
+    Args:
+        screen: Marks more to leave out, by reason. They then do not thin the others' weights. It
+            needs all the values, and so one rank.
+        ranks: They share the reading and the table. Collective.
+        layers: The edges of a model's layers, from the ground up. Columns then have these as their
+            slabs, in a seventh of the memory. Means of soundings need some, and by default take 20.
     """
+    assert screen is None or ranks.size == 1
     account, period = Account(), Period(settings.start or period.start, period.end)
-    more = _stations(settings.more_sites, base, account) if settings.more_sites else {}
-    if settings.network:
-        stations = _stations(settings.network, base, account)
-        chosen = _chosen(settings, stations, more, f"the network {settings.network} has no site")
-        networks = NamedNetworks.of(settings, base, (), [*stations, *more])
-        sampled = _sampled(settings, {code: stations[code] for code in chosen}, networks, period)
-    elif settings.files:
-        paths = find_files(settings.files, base)
-        records = by_site(
-            _of_carbon_dioxide(record) for path in paths for record in open_records(path, settings)
-        )
-        networks = NamedNetworks.of(settings, base, paths, [*records, *more])
-        sampled = _file_sites(settings, records, more, networks, period, account)
-    else:
-        raise InputError("No observations: set observations.files or observations.network.")
-    sampled = chain(sampled, _sampled(settings, more, networks, period))
+    layers = _EVEN_LAYERS if layers is None and settings.average.bins else layers
+    codes, sampled = _sites(settings, period, base, layers, account, ranks)
     if screen is not None:
-        sampled = _screened(settings, dict(sampled), screen, account)
-    sites = {
-        code: [_weighted(settings, code, *part) for part in parts.items() if len(part[1])]
-        for code, parts in sampled
-    }
+        _screen(settings, sampled, screen, account)
+    tables = _tables(settings, sampled, ranks)
+    known = [each for part in ranks.gather(list(map(_outline, tables))) for each in part]
+    sites: dict[str, list[Observations]] = {code: [] for code in codes}
+    for each in known:
+        sites[each.site[0]].append(each)
     if all(code in settings.validation_sites for code in sites if sites[code]):
-        raise InputError(_nothing_to_fit(settings, sites, account.dropped, period))
-    tables = [table for parts in sites.values() for table in parts]
+        problem = _nothing_to_fit(settings, sites, account.dropped, period)
+        raise ranks.everywhere(InputError(problem))
     notes = [
         *_site_notes(settings, sites, period),
-        *_empty_years(tables, period),
+        *_empty_years(known, period),
         *account.notes,
         *scale_notes(account.scales, settings.scale_offsets),
     ]
     if settings.by_instrument:
-        notes += idle_names(tables, settings)
-        tables = without_lone_names(tables, settings)
+        notes += idle_names(known, settings)
+        tables = without_lone_names(tables, known, settings)
     elif settings.networks:
         notes.append(
             'observations.networks give no offsets without observations.errors = "lasting".'
         )
+    has_columns = any(table.is_column[0] for table in known)
+    if settings.average.bins and not has_columns:
+        notes.append("observations.average has no effect, because no value is a sounding.")
+    # One step at a time, so that no more than two copies of the table are held.
+    table = replace(Observations.concatenate([*tables, known[0][:0]]), ranks=ranks)
+    tables.clear()
+    if table.is_split:
+        table = table.dealt(even_ranks(table.time.astype(np.int64), ranks))
+    table = table.subset(_order(table))
+    if layers is not None and has_columns:
+        shape, weights = (len(table), len(layers) - 1), table.slab_weights
+        table = replace(
+            table,
+            slab_bottoms=np.broadcast_to(layers[-2::-1], shape),
+            slab_weights=weights if weights.size else np.zeros(shape, np.float32),
+        )
     return LoadedObservations(
-        observations=Observations.concatenate(tables, _order(tables)),
+        observations=table,
         files=tuple(sorted(account.used)),
         dropped=dict(account.dropped),
         notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _sites(
+    settings: ObservationSettings,
+    period: Period,
+    base: Path,
+    layers: Floats | None,
+    account: Account,
+    ranks: Communicator,
+) -> tuple[list[str], _Sites]:
+    """Return the codes of the chosen sites, and this rank's samples.
+
+    A site's points are on one rank, and its columns are split among all.
+    """
+    together, name = ranks.together, settings.more_sites
+    more = together(lambda: _stations(name, base, account) if name else {})
+    sampled: _Sites = {}
+    if network := settings.network:
+        stations = together(lambda: _stations(network, base, account))
+        absent = f"the network {network} has no site"
+        codes = together(lambda: _chosen(settings, stations, more, absent))
+        networks = together(lambda: NamedNetworks.of(settings, base, (), [*stations, *more]))
+        added = {code: stations[code] for code in codes} | more
+    elif settings.files:
+        files, added = SharedFiles.of(settings, base, ranks), more
+        records, absent = by_site(files.records), "no file of observations.files holds the site"
+        networks = ranks.on_root(
+            lambda: NamedNetworks.of(settings, base, files.paths, [*records, *more])
+        )
+        codes = together(lambda: _chosen(settings, records, more, absent))
+        chosen = {code: records[code] for code in codes}
+        sampled = _file_sites(files, chosen, networks, period, layers, account, ranks)
+    else:
+        problem = "No observations: set observations.files or observations.network."
+        raise ranks.everywhere(InputError(problem))
+
+    def of_station(code: str) -> dict[Platform, Samples]:
+        name = (networks.name_of(code) or added[code].network) * settings.by_instrument
+        return {"fixed": replace(added[code], network=name).samples(code, period)}
+
+    sampled |= in_turn(list(added)[ranks.rank :: ranks.size], of_station, ranks)
+    return [*codes, *more], sampled
 
 
 def _stations(name: str, base: Path, account: Account) -> dict[str, Station]:
@@ -88,39 +148,40 @@ def _stations(name: str, base: Path, account: Account) -> dict[str, Station]:
     return stations
 
 
-def _sampled(
-    settings: ObservationSettings,
-    stations: Mapping[str, Station],
-    networks: NamedNetworks,
-    period: Period,
-) -> _Sites:
-    for code, station in stations.items():
-        name = (networks.name_of(code) or station.network) * settings.by_instrument
-        yield code, {"fixed": replace(station, network=name).samples(code, period)}
-
-
 def _file_sites(
-    settings: ObservationSettings,
+    files: SharedFiles,
     records: dict[str, list[Record]],
-    more: Collection[str],
     networks: NamedNetworks,
     period: Period,
+    layers: Floats | None,
     account: Account,
+    ranks: Communicator,
 ) -> _Sites:
     """One site at a time, so that each one's lines are freed before the next are read."""
-    for code in _chosen(settings, records, more, "no file of observations.files holds the site"):
-        yield (
-            code,
-            merge_records([*map(networks.named, records.pop(code))], settings, period, account),
-        )
+    points = {
+        code: [each for each in records[code] if each.platform != "column"] for code in records
+    }
+    columns = [each for code in records for each in records[code] if each.platform == "column"]
+    mine = {code: Account() for code in points if files.reader_of(points[code]) == ranks.rank}
+
+    def merged(code: str) -> dict[Platform, Samples]:
+        opened = [networks.named(files.opened(record)) for record in points[code]]
+        return merge_records(code, opened, files.settings, period, mine[code])
+
+    sampled = in_turn(mine, merged, ranks)
+    sensors, accounts = read_soundings(files, columns, networks, period, layers, ranks)
+    for code, samples in sensors.items():
+        sampled.setdefault(code, {})["column"] = samples
+    accounts |= {(code, 0): each for code, each in mine.items()}
+    accounts = {key: each for part in ranks.gather(accounts) for key, each in part.items()}
+    for key in sorted(accounts):
+        account.add(accounts[key])
+    return sampled
 
 
-def _screened(
-    settings: ObservationSettings,
-    sites: dict[str, dict[Platform, Samples]],
-    screen: _Screen,
-    account: Account,
-) -> _Sites:
+def _screen(
+    settings: ObservationSettings, sites: _Sites, screen: _Screen, account: Account
+) -> None:
     parts = [(code, *part) for code in sites for part in sites[code].items() if len(part[1])]
     if any(code not in settings.validation_sites for code, _, _ in parts):
         tables = [_weighted(settings, *part) for part in parts]
@@ -129,16 +190,31 @@ def _screened(
         cuts = np.cumsum([len(table) for table in tables])
         for (code, platform, samples), own in zip(parts, np.split(kept, cuts), strict=False):
             sites[code][platform] = samples.subset(own)
-    yield from sites.items()
 
 
-def _of_carbon_dioxide(record: Record) -> Record:
-    if record.gas != "CO2":
-        raise InputError(
-            f"{record.path}: the gas is {record.gas}, not CO2. Leave this file out of "
-            "observations.files."
-        )
-    return record
+def _tables(
+    settings: ObservationSettings, sites: _Sites, ranks: Communicator
+) -> list[Observations]:
+    """Return one for each site and platform of which this rank has values. It uses up `sites`."""
+    columns = [
+        _weighted(settings, code, "column", sites[code].pop("column"))
+        for code in sorted(sites)
+        if "column" in sites[code]
+    ]
+
+    def points(code: str) -> list[Observations]:
+        return [
+            _weighted(settings, code, *part) for part in sites.pop(code).items() if len(part[1])
+        ]
+
+    return [*filter(len, chain(*in_turn(sites, points, ranks).values(), columns))]
+
+
+def _outline(table: Observations) -> Observations:
+    """Return a row of one site's table for each year and instrument: all that notes need."""
+    names, name = numbered(table.instrument)
+    years = table.time.astype("datetime64[Y]").astype(np.int64)
+    return table.subset(np.unique(years * len(names) + name, return_index=True)[1])
 
 
 def _chosen(
@@ -167,12 +243,14 @@ def _weighted(
     classed = platform if site_class(settings, code, platform) else carrier
     single = single_sigma(settings, code, classed, samples.sigma)
     role = "validate" if code in settings.validation_sites else "fit"
+    # Beside other sites, each of a sensor's many rows then holds a pointer in place of the word.
+    many = platform == "column"
     return Observations(
-        site=np.broadcast_to(code, len(samples)),
+        site=np.broadcast_to(np.array(code, object if many else None), len(samples)),
         time=samples.middle,
         sigma=single * np.sqrt(density(samples, carrier) if settings.density_weighting else 1.0),
         single_sigma=single,
-        role=np.array(role, ROLE_TYPE),
+        role=np.array(role, object if many else ROLE_TYPE),
         site_class=np.array(site_class(settings, code, classed), "U2"),
         moving=np.array(platform != "fixed"),
         inlet=inlets(samples.height) if platform == "fixed" else np.array(0.0),
@@ -180,14 +258,12 @@ def _weighted(
     )
 
 
-def _order(tables: list[Observations]) -> Ints:
+def _order(table: Observations) -> Ints:
     """Sort by time, then by site, and so on: the order of files and lines must leave no trace."""
-    codes = np.unique([table.site[0] for table in tables], return_inverse=True)[1]
-    time, *others = (
-        np.concatenate([getattr(table, name) for table in tables])
-        for name in ("time", "duration", "alt", "lat", "lon", "value")
-    )
-    return np.lexsort([*others[::-1], codes.repeat([len(table) for table in tables]), time])
+    mode = numbered(table.instrument)[1] * table.is_column
+    site = numbered(table.site)[1]
+    keys = mode, table.value, table.lon, table.lat, table.alt, table.duration, site
+    return np.lexsort([*(key for key in keys if not is_constant(key) and key.any()), table.time])
 
 
 def _nothing_to_fit(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parinv.arrays import Mask
+from parinv.arrays import Mask, Words
 from parinv.errors import InputError
 from parinv.geometry.period import Period
 from parinv.observations.duplicates import by_precedence, repeated, superseded
@@ -27,7 +27,7 @@ from parinv.observations.settings import ObservationSettings, SiteSettings
 
 _HOUR_SECONDS = 3600
 _AT_SURFACE: tuple[Platform, ...] = ("ship", "moving", "fixed")
-_FAMILIES: tuple[tuple[Platform, ...], ...] = (_AT_SURFACE, ("aircraft", "flying"), ("column",))
+_FAMILIES: tuple[tuple[Platform, ...], ...] = (_AT_SURFACE, ("aircraft", "flying"))
 """The records of one family are merged, and all count as the first platform that any has."""
 
 
@@ -41,30 +41,34 @@ class Account:
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
 
+    def add(self, later: "Account") -> None:
+        self.used.update(later.used)
+        self.scales.update(later.scales | self.scales)
+        self.dropped.update(later.dropped)
+        self.notes.extend(later.notes)
+
 
 def merge_records(
-    records: list[Record], settings: ObservationSettings, period: Period, account: Account
+    code: str,
+    records: list[Record],
+    settings: ObservationSettings,
+    period: Period,
+    account: Account,
 ) -> dict[Platform, Samples]:
-    """Read one site's records, select their values, count none twice, and average replicates."""
-    read = read_site(records, settings)
-    code = records[0].site
+    """Read a site's records of points, select values, count none twice, and average replicates."""
+    read = read_site(records, settings) if records else {}
     _require_inlets(code, read, settings.for_site(code))
     account.notes.extend(_idle_choices(code, read, settings))
-    calibration = settings.for_site(code).calibration
     earlier: dict[Platform, dict[Record, Lines]] = {}
     selected: dict[Platform, dict[Record, Samples]] = {}
     for record in by_precedence(read):
         lines, kind = read[record], _kind(record, read)
-        kept = _select(record, lines, earlier.setdefault(kind, {}), settings, period, account)
+        kept = select(record, lines, earlier.setdefault(kind, {}), settings, period, account)
         earlier[kind][record] = lines
         if kept.any():
             samples, scales = lines.samples.subset(kept), lines.scale[kept]
-            value = offsets_of(scales, settings.scale_offsets)
-            value += calibration.gain * samples.value + calibration.offset
-            selected.setdefault(kind, {})[record] = replace(samples, value=value)
-            account.used.add(record.path)
-            for scale in set(scales):
-                account.scales.setdefault(scale, record.path)
+            samples = calibrated(record, samples, scales, settings, account)
+            selected.setdefault(kind, {})[record] = samples
     if settings.by_instrument:
         return {kind: _by_network(parts, account) for kind, parts in selected.items()}
     if settings.monthly_means:
@@ -72,13 +76,26 @@ def merge_records(
     return {kind: _averaged(parts, account) for kind, parts in selected.items()}
 
 
+def calibrated(
+    record: Record, samples: Samples, scales: Words, settings: ObservationSettings, account: Account
+) -> Samples:
+    """Return a record's selected values with the job's corrections, and note what is in use."""
+    calibration = settings.for_site(record.site).calibration
+    value = offsets_of(scales, settings.scale_offsets)
+    value += calibration.gain * samples.value + calibration.offset
+    for scale in set(scales):
+        account.used.add(record.path)
+        account.scales.setdefault(scale, record.path)
+    return replace(samples, value=value)
+
+
 def _kind(record: Record, read: Mapping[Record, Lines]) -> Platform:
-    """Aircraft and columns over a site are merged and weighted apart from its surface values."""
+    """Aircraft over a site are merged and weighted apart from its surface values."""
     family = next(family for family in _FAMILIES if record.platform in family)
     return next(kind for kind in family if any(other.platform == kind for other in read))
 
 
-def _select(
+def select(
     record: Record,
     lines: Lines,
     preferred: Mapping[Record, Lines],
@@ -86,6 +103,7 @@ def _select(
     period: Period,
     account: Account,
 ) -> Mask:
+    """Mark the lines that are used, and enter the others in the account."""
     choices, samples = settings.for_site(record.site), lines.samples
     outside, duplicate = outside_period(samples, period), repeated(record, lines)
     distinct = lines.accepted & ~duplicate
@@ -146,7 +164,7 @@ def _averaged(selected: Mapping[Record, Samples], account: Account) -> Samples:
         if record.flask:
             flasks.append(samples.subset(samples.duration == 0))
             samples = samples.subset(samples.duration > 0)
-        parts.append(samples if record.platform == "column" else replicate_means(samples))
+        parts.append(replicate_means(samples))
         if extra := len(samples) - len(parts[-1]):
             account.notes.append(
                 f"{record.path}: {extra} values of {record.site} have the time and place of "
@@ -179,10 +197,9 @@ def _idle_choices(
             f"observations.site.{code}: hours and variability have no effect, because {code} has "
             "no hourly values."
         )
-    if (choices.sigma or choices.site_class) and settings.stated_sigma == "whole":
-        points = [lines for record, lines in read.items() if record.platform != "column"]
-        if any(np.isfinite(lines.samples.sigma).any() for lines in points):
-            yield (
-                f"observations.site.{code}: class and sigma have no effect on the values whose "
-                'file gives their sigma, unless observations.stated_sigma = "measurement".'
-            )
+    overruled = (choices.sigma or choices.site_class) and settings.stated_sigma == "whole"
+    if overruled and any(np.isfinite(lines.samples.sigma).any() for lines in read.values()):
+        yield (
+            f"observations.site.{code}: class and sigma have no effect on the values whose "
+            'file gives their sigma, unless observations.stated_sigma = "measurement".'
+        )

@@ -172,6 +172,27 @@ class CalibrationSettings(Settings):
     """The ppm that are then added."""
 
 
+class AverageSettings(Settings):
+    """Means of soundings, each of one sensor, surface and mode, in place of the soundings."""
+
+    bins: Literal["ten-seconds", "cell-hour"] | None = None
+    """What a mean covers: ten seconds of a track, or a cell and an hour. If unset, none is made."""
+    cell_degrees: float = Field(default=2.0, ge=0.01, le=10, strict=True)
+    """The cells' size in latitude and in longitude."""
+    land_correlation: float = Field(default=0.3, ge=0, le=1, strict=True)
+    """Between the retrieval errors of any two soundings of one mean, over land."""
+    ocean_correlation: float = Field(default=0.6, ge=0, le=1, strict=True)
+    """The same over ocean and coasts, and where a file gives no surface."""
+
+    @model_validator(mode="after")
+    def _has_bins(self) -> Self:
+        if self.bins is None and (changed := self.changed()):
+            raise ValueError(
+                f"{next(iter(changed))} needs bins; set it to ten-seconds or cell-hour"
+            )
+        return self
+
+
 class SiteSettings(Settings):
     """Choices for one site."""
 
@@ -238,6 +259,8 @@ class ObservationSettings(Settings):
     """Values before this day are left out. By default it is `period.start`."""
     monthly_means: bool = False
     """Fit each fixed site's monthly means. The model is averaged over the same samples."""
+    average: AverageSettings = AverageSettings()
+    """Means of the soundings of satellites and of TCCON."""
     sigma: Positive | None = None
     """One sigma for every value, in ppm, in place of all that files and classes say."""
     measurement_sigma: float = Field(default=0.3, ge=0, strict=True)

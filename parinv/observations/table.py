@@ -1,5 +1,6 @@
 """The observations of an inversion."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parinv.arrays import Floats, Ints, Mask, Times
-from parinv.observations.columns import Columns, everywhere, no_entries
+from parinv.observations.columns import Columns, everywhere, no_entries, numbered
 
 ROLE_TYPE = "U8"
 
 
 @dataclass(frozen=True, eq=False)
 class Observations(Columns):
-    """One row a value, sorted by time and then by site. Every rank holds all rows."""
+    """One row a value, sorted by time and then by site.
+
+    In a split table, all the values of one time are on one rank.
+    """
 
     site: NDArray[Any]
     """Site codes, in upper case."""
@@ -67,7 +71,15 @@ class Observations(Columns):
 
     def in_uniform_air(self, ppm: float) -> Floats:
         """Return what each would read in an atmosphere that is well mixed at `ppm`."""
-        return self.prior_term + ppm * np.where(self.is_column, self.slab_weights.sum(axis=1), 1)
+        gains = self.slab_weights.sum(axis=1, dtype=float)
+        return self.prior_term + ppm * np.where(self.is_column, gains, 1)
+
+    def by_site(self, chosen: Mask | slice = slice(None)) -> dict[str, int]:
+        """Return how many of all ranks' chosen values each site has, sorted by code. Collective."""
+        codes, number = numbered(self.site)
+        own = dict(zip(codes, np.bincount(number[chosen], None, len(codes)).tolist(), strict=True))
+        total = sum(map(Counter, self.ranks.gather(own)), Counter[str]())
+        return dict(sorted(total.items()))
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,12 @@ from parinv.observations.record import Platform, Samples
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.sites import built_in_sites
 from parinv.observations.table import Observations
+from parinv.parallel.routing import deliver
 
 _WINDOW_WEEKS = 3
 _HALF_WINDOW = np.timedelta64(_WINDOW_WEEKS * 7 * 12, "h")
 _BOX_DEGREES, _BOX_METRES = 10.0, 2000.0
+_BOXES_APART = np.timedelta64(1 << 36, "s")
 _ONE_INLET = 5.0  # m
 _PLATFORM_CLASSES = {"ship": "R", "aircraft": "M", "column": "R"}
 
@@ -42,14 +44,25 @@ def single_sigma(
 
 
 def density(samples: Samples, platform: Platform) -> Floats:
-    """Return N* of Eq. 32. For aircraft and columns, only values in the same box count."""
-    times = samples.middle
-    if platform in ("aircraft", "column"):
-        level = samples.alt // _BOX_METRES * (platform == "aircraft")
-        corners = np.column_stack([samples.lat // _BOX_DEGREES, samples.lon // _BOX_DEGREES, level])
-        box = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
-        times = times + box * (times.max() - times.min() + 2 * _HALF_WINDOW)
-    return _weekly_density(times)
+    """Return N* of Eq. 32. For aircraft and columns, only values in the same box count.
+
+    Collective: each box of a split table is counted on one rank.
+    """
+    times, ranks = samples.middle, samples.ranks
+    if platform not in ("aircraft", "column"):
+        return _weekly_density(times)
+    level = samples.alt // _BOX_METRES * (platform == "aircraft")
+    box = (level * 101 + samples.lat // _BOX_DEGREES) * 101 + samples.lon // _BOX_DEGREES
+    times = times + box.astype(np.int64) * _BOXES_APART
+    counter = (box % ranks.size).astype(np.int32)
+    rows = {rank: np.flatnonzero(counter == rank) for rank in range(ranks.size)}
+    given = deliver({rank: times[own] for rank, own in rows.items()}, ranks)
+    counts = _weekly_density(np.concatenate(list(given.values())))
+    parts = np.split(counts, np.cumsum([len(each) for each in given.values()])[:-1])
+    result = np.empty(len(times))
+    for rank, part in deliver(dict(zip(given, parts, strict=True)), ranks).items():
+        result[rows[rank]] = part
+    return result
 
 
 def _weekly_density(times: Times) -> Floats:
@@ -85,10 +98,13 @@ def effective_count(observations: Observations, settings: ObservationSettings) -
     """Return the sum of 1 / N*, the effective number of data constraints (Eq. 35).
 
     The `sigma` of the observations must have the job's scales in it, and no other errors.
+    Collective.
     """
     unweighted = observations.single_sigma * sigma_factors(settings, observations.site_class)
     # A seasonal cycle's growth has no single sigma, and counts once.
-    return float(np.minimum((unweighted / observations.sigma) ** 2, 1).sum())
+    return float(
+        observations.ranks.sum(np.minimum((unweighted / observations.sigma) ** 2, 1).sum())
+    )
 
 
 def sigma_factors(settings: ObservationSettings, classes: Words) -> Floats:

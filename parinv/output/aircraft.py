@@ -22,8 +22,16 @@ _LEAST_CLIMB = 500.0  # m, which tells an aircraft from a ship
 def write_aircraft(
     folder: Path, observations: Observations, prior: Floats, posterior: Floats
 ) -> None:
-    """Write the mean of modelled less observed in each box, if there are aircraft."""
-    values = pd.DataFrame(
+    """Write the mean of modelled less observed in each box, if there are aircraft. Collective."""
+    ranks, tracks = observations.ranks, observations.moving & ~observations.is_column
+    own = _misfits(observations.subset(tracks), prior[tracks], posterior[tracks])
+    if parts := [part for part in ranks.to_root(own) if len(part)]:
+        own = pd.concat(parts, ignore_index=True)
+    ranks.on_root(lambda: _write_boxes(folder, own))
+
+
+def _misfits(observations: Observations, prior: Floats, posterior: Floats) -> pd.DataFrame:
+    return pd.DataFrame(
         {
             "site": observations.site,
             "role": np.where(observations.role == "validate", "validate", "fit"),
@@ -34,7 +42,10 @@ def write_aircraft(
             "prior": prior - observations.value,
             "posterior": posterior - observations.value,
         }
-    )[observations.moving & ~observations.is_column]
+    )
+
+
+def _write_boxes(folder: Path, values: pd.DataFrame) -> None:
     values = values[values.groupby("site").alt.transform(np.ptp) > _LEAST_CLIMB]
     if len(values):
         values["campaign"] = values.groupby("site").day.transform(_campaigns)

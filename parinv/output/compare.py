@@ -13,7 +13,7 @@ import pandas as pd
 
 from parinv.errors import InputError
 from parinv.io.files import PathLike
-from parinv.io.tables import read_table
+from parinv.io.fit_table import read_fit_table
 from parinv.output import tuning as record
 from parinv.output.result import open_run
 from parinv.solvers.table import exact_methods
@@ -36,7 +36,7 @@ def compare(*folders: PathLike, by_site: bool = False) -> pd.DataFrame:
     rows, sites, fitted, held_out = [], [], {}, set()
     for name, path in zip(names, paths, strict=True):
         summary = record.read(path) if (path / record.NAME).is_file() else open_run(path).summary
-        fit = read_table(path / "fit.csv")
+        fit = read_fit_table(path)
         used, validating = (fit[fit.role == role] for role in ("fit", "validate"))
         rows.append({"model": name, **_criteria(summary, len(used)), **_errors(validating)})
         sites += [
@@ -110,7 +110,8 @@ def _errors(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _digest(rows: pd.DataFrame) -> int:
-    chosen = rows[["site", "time", "observed"]].round(5)
+    # fit.csv has rounded to six decimals already, and fit.nc has not.
+    chosen = rows[["site", "time"]].assign(observed=rows.observed.round(6).round(5))
     return int(pd.util.hash_pandas_object(chosen, index=False).to_numpy().sum())
 
 

@@ -1,67 +1,58 @@
-"""fit.csv, sites.csv and convergence.csv: how the model came to match the observations."""
+"""The fit's table, sites.csv and convergence.csv: how the model came to match the observations."""
 
+from collections import deque
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from parinv.arrays import Floats
+from parinv.io.fit_table import ROLES, Piece, write_fit_table
 from parinv.io.tables import write_table
-from parinv.observations import Observations
+from parinv.observations.columns import numbered
 from parinv.output.aircraft import write_aircraft
+from parinv.output.sites import site_table
 from parinv.posterior.estimate import Estimate
 
 
-def site_table(observations: Observations, fit: pd.DataFrame) -> pd.DataFrame:
-    """Return each site's usual position and its misfits, without the values that were rejected."""
-    rows = fit.assign(lat=observations.lat, lon=observations.lon, alt=observations.alt)
-    rows = rows.assign(rejected=fit.role == "rejected", role=fit.role.replace("rejected", "fit"))
-    prior, posterior = (
-        (fit.observed - fit[name]).mask(rows.rejected) for name in ("prior", "posterior")
-    )
-    rows = rows.assign(bias=-posterior, prior=prior**2, posterior=posterior**2)
-    return (
-        rows.groupby("site")
-        .agg(
-            role=("role", "first"),
-            **{
-                name: (name, lambda values: values.mode(dropna=False).iloc[0])
-                for name in ("lat", "lon", "alt")
-            },
-            count=("role", "size"),
-            rejected=("rejected", "sum"),
-            prior_rms=("prior", lambda squares: np.sqrt(squares.mean())),
-            posterior_rms=("posterior", lambda squares: np.sqrt(squares.mean())),
-            bias=("bias", "mean"),
-        )
-        .reset_index()
-    )
+def write_fit(folder: Path, result: Estimate, prior_values: Floats, form: str) -> None:
+    """Write the fit in the `form` of `output.fit`, sites.csv and aircraft.csv.
 
-
-def fit_table(observations: Observations, prior: Floats, posterior: Floats) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "site": observations.site,
-            "time": observations.time,
-            "role": observations.role,
-            "observed": observations.value,
-            "sigma": observations.sigma,
-            "prior": prior,
-            "posterior": posterior,
-        }
-    )
-
-
-def write_fit(folder: Path, result: Estimate, prior_values: Floats) -> None:
-    """Write fit.csv, sites.csv and aircraft.csv."""
-    fit = fit_table(result.observations, prior_values, result.values)
+    It is collective over the table's ranks, whose first writes one rank's rows at a time.
+    """
+    table, ranks = result.observations, result.observations.ranks
+    counts, (own, number) = table.by_site(), numbered(table.site)
+    codes, place = list(counts), {code: at for at, code in enumerate(counts)}
+    site = np.array([place[code] for code in own], dtype=np.int32)[number]
+    roles, role = numbered(table.role)
     more = {"offset": result.shifts, "boundary_offset": result.boundary_shifts}
-    if result.observations.edge_shares.size:
-        more["background"] = result.observations.background
-    more = {name: column for name, column in more.items() if column is not None}
-    write_table(fit.assign(**more), folder / "fit.csv")
-    write_table(site_table(result.observations, fit), folder / "sites.csv")
-    write_aircraft(folder, result.observations, prior_values, result.values)
+    more["background"] = table.background if table.edge_shares.size else None
+    piece: Piece = {
+        "site": site,
+        "time": table.time.astype("datetime64[s]", copy=False).view(np.int64),
+        "role": np.array(list(map(ROLES.index, roles)), dtype=np.int8)[role],
+        "observed": table.value,
+        "sigma": table.sigma,
+        "prior": prior_values,
+        "posterior": result.values,
+        **{name: column for name, column in more.items() if column is not None},
+        "lat": table.lat.astype(np.float32),
+        "lon": table.lon.astype(np.float32),
+    }
+
+    def write() -> None:
+        pieces = ranks.to_root(piece)
+        try:
+            if ranks.is_root:
+                write_fit_table(folder, pieces, codes, sum(counts.values()), form)
+        finally:
+            deque(pieces, 0)  # The other ranks send here, and must be heard even after a failure.
+
+    ranks.together(write)
+    piece.clear()
+    sites = site_table(table, codes, site, prior_values, result.values)
+    ranks.on_root(lambda: write_table(sites, folder / "sites.csv"))
+    write_aircraft(folder, table, prior_values, result.values)
 
 
 def write_convergence(folder: Path, result: Estimate) -> None:

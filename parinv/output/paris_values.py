@@ -7,7 +7,7 @@ import numpy as np
 
 from parinv.arrays import Floats
 from parinv.geometry.constants import SECONDS_PER_DAY
-from parinv.io.tables import read_table
+from parinv.io.fit_table import read_fit_table
 from parinv.observations import Observations
 from parinv.output.paris import add, paris_file
 
@@ -29,7 +29,7 @@ def write_paris_values(
 
     This layout counts a site's own offset in its modelled value and in its baseline.
     """
-    fit, zeros = read_table(run / "fit.csv"), np.zeros(len(observations))
+    fit, zeros = read_fit_table(run), np.zeros(len(observations))
     bias, boundary = (fit.get(name, zeros) for name in ("offset", "boundary_offset"))
     fractions = {
         "mf_observed": ("observed mole fraction", fit.observed),

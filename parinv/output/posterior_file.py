@@ -12,6 +12,7 @@ from parinv.geometry.period import Period
 from parinv.io import hdf5
 from parinv.io.root_file import reading_once
 from parinv.observations import Observations
+from parinv.parallel import Partition
 from parinv.posterior.budgets import watched_budgets
 from parinv.priors.flux_model import FluxModel
 
@@ -36,11 +37,16 @@ class PosteriorFile:
     def save(
         self, parameters: dict[str, Floats], observations: Observations, offsets: Floats | None
     ) -> None:
-        arrays: dict[str, Floats | hdf5.Shared] = {
+        ranges = observations.partition().ranges()
+
+        def column(values: Floats) -> Floats | hdf5.Split:
+            return hdf5.Split(values, ranges) if observations.is_split else values
+
+        arrays: dict[str, Floats | hdf5.Shared | hdf5.Split] = {
             "parameters": hdf5.Shared(np.array(list(parameters.values())), self.prior.ranges),
-            "observed": observations.value,
-            "sigma": observations.sigma,
-            "rejected": observations.role == "rejected",
+            "observed": column(observations.value),
+            "sigma": column(observations.sigma),
+            "rejected": column(observations.role == "rejected"),
             "budgets": self._test_budgets(parameters["posterior"]),
             "inputs": np.array(sorted(self.digests.values()), dtype="S64"),
         }
@@ -53,8 +59,8 @@ class PosteriorFile:
 
         Raises InputError if any input has changed.
         """
-        communicator = self.prior.communicator
-        parameters, observations, expected = self._read(given)
+        communicator, rows = self.prior.communicator, given.partition()
+        parameters, observations, expected = self._read(given, rows)
         if not np.allclose(self._test_budgets(parameters["posterior"]), expected, atol=1e-7):
             problem = f"{self.path}: the job in summary.json no longer gives this run's flux."
             raise communicator.everywhere(InputError(f"{problem} {_CURE}"))
@@ -69,17 +75,23 @@ class PosteriorFile:
 
         return self.prior.communicator.on_root(read)
 
-    def _read(self, given: Observations) -> tuple[dict[str, Floats], Observations, Floats]:
+    def _read(
+        self, given: Observations, rows: Partition
+    ) -> tuple[dict[str, Floats], Observations, Floats]:
         with reading_once(self.path, FORMAT_VERSION, _CURE, self.prior.communicator) as file:
             digests, folder = set(file["inputs"][()].astype(str)), self.folder
             for source in (path for path, digest in self.digests.items() if digest not in digests):
                 raise InputError(f"{source}: it is not as it was for the run in {folder}. {_CURE}")
-            if digests != set(self.digests.values()) or len(file["observed"]) != len(given):
+            if digests != set(self.digests.values()) or len(file["observed"]) != rows.edges[-1]:
                 raise InputError(
                     f"{folder}: some of the files that this run read are gone. {_CURE}"
                 )
-            role = np.where(file["rejected"][()], "rejected", given.role)
-            fitted = replace(given, value=file["observed"][()], sigma=file["sigma"][()], role=role)
+            value, sigma, rejected = (
+                file[name].own_values(rows.ranges()) if given.is_split else file[name][()]
+                for name in ("observed", "sigma", "rejected")
+            )
+            role = np.where(rejected, "rejected", given.role) if rejected.any() else given.role
+            fitted = replace(given, value=value, sigma=sigma, role=role)
             values = hdf5.own_part(file["parameters"], self.prior.ranges)
             names = file.attrs["names"].split()
             return dict(zip(names, values, strict=True)), fitted, file["budgets"][()]

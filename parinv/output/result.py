@@ -9,6 +9,7 @@ import pandas as pd
 
 from parinv.errors import InputError
 from parinv.io.files import PathLike
+from parinv.io.fit_table import read_fit_table
 from parinv.io.tables import read_table
 
 if TYPE_CHECKING:
@@ -29,8 +30,8 @@ class Result:
         return read_table(self.folder / "budgets.csv", ["start", "end"])
 
     def fit(self) -> pd.DataFrame:
-        """Return fit.csv: each observation with its prior and posterior value, in ppm."""
-        return read_table(self.folder / "fit.csv", ["time"])
+        """Return fit.csv or fit.nc: each observation with its prior and posterior value, in ppm."""
+        return read_fit_table(self.folder)
 
     def flux(self) -> "xarray.Dataset":
         """Return flux.nc: variables such as `land_posterior`, in mol m-2 s-1 to the atmosphere.

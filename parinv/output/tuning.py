@@ -53,6 +53,6 @@ def write(
         (folder / name).unlink(missing_ok=True)
     write_table(table, folder / "parameters.csv")
     write_table(history, folder / "iterations.csv")
-    write_fit(folder, result, prior_values)
+    write_fit(folder, result, prior_values, summary["job"]["output"]["fit"])
     write_job(folder / "job.toml", "Fitted by parinv tune. parameters.csv has the standard errors.")
     write_json({"format_version": FORMAT_VERSION, **summary}, folder / NAME)

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.observations import Observations, ObservationSettings, reject_outliers
@@ -27,7 +25,7 @@ class Estimate:
     observations: Observations
     """With their final roles."""
     values: Floats
-    """What the posterior mean gives for each of them, ppm."""
+    """What the posterior mean gives for each of them, ppm. Vectors go with the table."""
     offsets: Floats | None
     """The coefficients of the errors' `Offsets`, if they have any."""
     shifts: Floats | None
@@ -45,11 +43,14 @@ class Estimate:
         earlier: Sequence[Diagnostics] = (),
     ) -> "Estimate":
         problem, modelled = posterior.problem, posterior.diagnostics.modelled
-        values = linear.prior_values + problem.communicator.join(modelled)
+        placed = problem.rows, problem.communicator
+        values = linear.prior_values + observations.from_rows(modelled, *placed)
         means = shifts = boundary = None
         if (offsets := error_model(settings).offsets(observations, settings)) is not None:
             forcing = problem.errors.whiten_adjoint(problem.misfit(modelled))
-            means = offsets.estimate(problem.communicator.join(forcing))
+            means = observations.ranks.sum(
+                offsets.estimate(observations.from_rows(forcing, *placed))
+            )
             edges = offsets.of_boundary
             if edges.any():
                 boundary = offsets.basis @ (means * edges)
@@ -91,18 +92,16 @@ def estimate(
         threshold,
         sites and f": {sites}",
     )
-    if not (screened.role == "fit").any():
+    if not screened.count(screened.role == "fit"):
         problem = (
             f"{job_file}: observations.outlier_sigma = {threshold} rejects every value. Raise it."
         )
         raise linear.prior.communicator.everywhere(InputError(problem))
-    return (
-        first if np.array_equal(screened.role, first.observations.role) else solved(screened, first)
-    )
+    changed = screened.count(screened.role != first.observations.role)
+    return solved(screened, first) if changed else first
 
 
 def rejected_by_site(observations: Observations) -> dict[str, int]:
-    sites, counts = np.unique(
-        observations.site[observations.role == "rejected"], return_counts=True
-    )
-    return {str(sites[i]): int(counts[i]) for i in np.argsort(-counts, kind="stable")}
+    """Return the counts, the largest first. Collective."""
+    counts = observations.by_site(observations.role == "rejected")
+    return dict(sorted(counts.items(), key=lambda item: -item[1]))

@@ -1,7 +1,11 @@
 """What the observations say of their own offsets."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from parinv.arrays import Floats, Ints
 from parinv.observations import Observations
@@ -19,9 +23,13 @@ def offset_table(
 ) -> pd.DataFrame:
     """Return the labels of those that any fitted value has, with `prior_sd`, `posterior` and
     `posterior_sd` in ppm. The last is empty without a `posterior`. Collective."""
-    seen = np.flatnonzero(abs(offsets.basis).T @ (observations.role == "fit"))
+    fitted = observations.role == "fit"
+    seen = np.flatnonzero(observations.ranks.sum(abs(offsets.basis).T @ fitted))
     prior, variances = np.diag(offsets.covariance)[seen], np.full(len(seen), np.nan)
     if posterior is not None:
+        stacked = partial(sparse.vstack, format="csr")
+        own = observations.to_rows(offsets.basis, posterior.problem.rows, stacked)
+        offsets = replace(offsets, basis=own)
         edges, exact = offsets.of_boundary[seen], posterior.settings.budget_tolerance
         variances[edges] = _variances(offsets, seen[edges], posterior, exact, "edges")
         variances[~edges] = _variances(offsets, seen[~edges], posterior, _TOLERANCE, "offsets")
@@ -36,9 +44,10 @@ def offset_table(
 def _variances(
     offsets: Offsets, chosen: Ints, posterior: Posterior, tolerance: float, name: str
 ) -> Floats:
+    """The offsets' basis has this rank's rows of the problem."""
     if not len(chosen):
         return np.zeros(0)
-    own, prior = offsets.basis[posterior.problem.rows.slice], np.diag(offsets.covariance)
+    own, prior = offsets.basis, np.diag(offsets.covariance)
 
     def quantities(some: slice) -> Quantities:
         return Quantities(None, offsets.covariance[chosen[some]] @ own.T, prior[chosen[some]])

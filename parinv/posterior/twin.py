@@ -11,8 +11,10 @@ from parinv.geometry.period import Period
 from parinv.geometry.rim import EDGES
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.observations import Observations, ObservationSettings
+from parinv.observations.columns import numbered
 from parinv.observations.errors.table import error_model
-from parinv.parallel import Communicator, Partition
+from parinv.parallel import Partition
+from parinv.parallel.routing import normal_run
 from parinv.posterior.settings import TwinSettings
 from parinv.priors.flux_model import FluxModel
 from parinv.transport.backends.base import TransportBackend
@@ -34,13 +36,13 @@ def twin_observations(
     added = backend.run(
         lambda full: model.flux(truth, full.time, full.space), checkpoints, twin.limiter
     )
-    normal, alone = _normal(observations, twin.seed), Communicator()
+    normal = _normal(observations, twin.seed)
     if twin.boundary:
         added = added + observations.edge_shares @ [twin.boundary.get(edge, 0) for edge in EDGES]
         settings = settings.model_copy(update={"boundary": None})
     if twin.noise_ppm is None:
-        rows = Partition.even(len(observations), alone)
-        errors = error_model(settings).of(observations, settings, rows, alone)
+        rows, ranks = observations.partition(), observations.ranks
+        errors = error_model(settings).of(observations, settings, rows, ranks)
         noise = twin.noise * errors.draw(normal[None])[0]
     else:
         noise = twin.noise_ppm * normal
@@ -49,15 +51,15 @@ def twin_observations(
 
 def _normal(observations: Observations, seed: int) -> Floats:
     """Return unit normal values. A site's do not depend on the others, so networks compare."""
-    order = np.argsort(observations.site, kind="stable")
-    codes, counts = np.unique(observations.site, return_counts=True)
-    noise = np.empty(len(order))
-    noise[order] = np.concatenate(
-        [
-            np.random.default_rng([seed, zlib.crc32(code.encode())]).standard_normal(count)
-            for code, count in zip(codes, counts, strict=True)
-        ]
-    )
+    (codes, site), ranks = numbered(observations.site), observations.ranks
+    counts = dict(zip(codes, np.bincount(site).tolist(), strict=True))
+    earlier, runs = ranks.gather(counts)[: ranks.rank], [np.zeros(0)]
+    for code, count in counts.items():
+        first = sum(each.get(code, 0) for each in earlier)
+        generator = np.random.default_rng([seed, zlib.crc32(code.encode())])
+        runs.append(normal_run(generator, range(first, first + count)))
+    noise = np.empty(len(site))
+    noise[np.argsort(site, kind="stable")] = np.concatenate(runs)
     return noise
 
 

@@ -61,6 +61,7 @@ class KrylovSolver(BatchSolver):
     reduction: ClassVar[float] = np.inf
     """The share of the first gradient that it must get below, whatever the bound."""
     _resumes_plain = False
+    takes_split_table = True
     _earlier: tuple[EarlierFit, ObservationSettings] | None = None
 
     def __init__(
@@ -247,9 +248,11 @@ class ConjugateGradients(KrylovSolver):
     def start_near(self, run: Path) -> None:
         assert self.outline is not None
         observations, communicator = self.outline.observations, self.outline.prior.communicator
-        fit = communicator.on_root(lambda: EarlierFit.read(run, observations))
-        log.info("Starting from %s, which fitted %s of these values", run, f"{fit.fitted.sum():,}")
-        self._earlier = (fit, self.outline.errors) if fit.fitted.any() else None
+        read = communicator.together if observations.is_split else communicator.on_root
+        fit = read(lambda: EarlierFit.read(run, observations))
+        count = observations.count(fit.fitted)
+        log.info("Starting from %s, which fitted %s of these values", run, f"{count:,}")
+        self._earlier = (fit, self.outline.errors) if count else None
 
     def describe(self) -> str:
         why = "" if petsc.petsc_installed() else ", since petsc4py is not installed"

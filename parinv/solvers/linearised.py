@@ -29,8 +29,8 @@ class Linearised:
     """On the prior's knots."""
     forward: ForwardOperator
     prior_values: Floats
-    """Of all the observations, on every rank."""
-    fixed_errors: Floats
+    """They go with the table of observations, whole or split as that is."""
+    fixed_errors: Floats | None
     """What the errors of fixed terms add to each value's sigma, in quadrature."""
     record: dict[str, Any]
     """What summary.json says of the Jacobian."""
@@ -46,20 +46,23 @@ class Linearised:
         """Find or build the Jacobian under `root`, and join it to the prior. Collective."""
         communicator = prior.communicator
         jacobian, record = backend.provide(root, checkpoints)
-        errors = np.zeros(len(backend.observations))
+        table, errors = backend.observations, None
         for share, series in prior.fixed_errors:
             values = jacobian.apply(series.project(jacobian.time, jacobian.space)[None])[0]
-            errors = np.hypot(errors, share * communicator.join(values))
+            values = share * table.from_rows(values, jacobian.rows, communicator)
+            errors = np.hypot(0 if errors is None else errors, values)
         transport, fixed = backend.for_prior(jacobian, prior)
         del jacobian
         if prior.offset is not None:
             # The initial concentration is the prior's last knot. It is no flux, and adds directly.
             last = sparse.eye_array(1, prior.basis.shape[1], k=prior.basis.shape[1] - 1)
             gains = backend.gains[:, None] / transport.space.sum()
+            gains = table.to_rows(gains, transport.rows) if table.is_split else gains
             transport = Mixed.of(transport, communicator, sums=last, gains=gains)
         forward = ForwardOperator(transport, prior.knot_view(transport.time, transport.space))
         release_memory()
-        values = backend.baseline(checkpoints.within("cycles")) + communicator.join(fixed)
+        values = backend.baseline(checkpoints.within("cycles"))
+        values = values + table.from_rows(fixed, transport.rows, communicator)
         return cls(prior, transport, forward, values, errors, record)
 
     @property
@@ -68,6 +71,8 @@ class Linearised:
 
     def weighed(self, observations: Observations) -> Observations:
         """Return the observations with the errors of fixed terms in their sigmas."""
+        if self.fixed_errors is None:
+            return observations
         return replace(
             observations,
             sigma=np.hypot(observations.sigma, self.fixed_errors),
@@ -78,7 +83,7 @@ class Linearised:
         """Return that of fitting those whose role is "fit". Collective."""
         rows, communicator = self.transport.rows, self.prior.communicator
         errors = errors_of(observations, observations.role == "fit", settings, rows, communicator)
-        mismatch = (observations.value - self.prior_values)[rows.slice]
+        mismatch = observations.to_rows(observations.value - self.prior_values, rows)
         return Problem(self.forward, mismatch, errors, self.prior.mu, communicator)
 
     def linear_problem(self, observations: Observations, settings: ObservationSettings) -> Problem:

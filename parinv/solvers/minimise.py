@@ -7,7 +7,7 @@ import numpy as np
 
 from parinv.arrays import Floats
 from parinv.io.checkpoints import Checkpoints
-from parinv.io.files import fingerprint
+from parinv.io.files import split_fingerprint
 from parinv.io.progress import Progress
 from parinv.solvers.block_cg import BlockCG
 from parinv.solvers.diagnostics import Diagnostics, Monitor, Recorder
@@ -58,7 +58,8 @@ def checkpoints_of(
     """Return those of one solve in one form. Stored ones are found by this name, so what goes into
     it must not change."""
     kind = [tag, settings.method, settings.iterations, problem.mu, list(dict(monitor.watched))]
-    return monitor.checkpoints.within(f"solve-{fingerprint(kind, [problem.fitted])[:12]}")
+    key = split_fingerprint(kind, problem.errors.fitted, problem.communicator)
+    return monitor.checkpoints.within(f"solve-{key[:12]}")
 
 
 def minimise(

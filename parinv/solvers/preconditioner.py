@@ -188,7 +188,7 @@ def preconditioner_of(problem: Problem, most: int, plain: bool = False) -> Preco
         return None
     key = most, plain and not all(each.is_plain for each in forward.prior_sqrt.spectra)
     if key not in forward.cache:
-        fitted = int(problem.fitted.sum())
+        fitted = problem.fitted_count
         space = coarse_space(problem, LEAST_STIFFNESS, min(most, fitted), plain)
         forward.cache[key] = None
         release_memory()

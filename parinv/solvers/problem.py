@@ -18,9 +18,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from parinv.arrays import Floats
+from parinv.io.files import fingerprint
 from parinv.observations.errors.base import FittedErrors
 from parinv.parallel import Communicator, IndexRanges, Partition
 from parinv.parallel.operators import Operator
+from parinv.parallel.routing import normal_run
 from parinv.priors.flux_model import FluxView
 from parinv.priors.trend import TrendTerms
 from parinv.transport.protocol import NonlinearTransport, ObservationOperator
@@ -132,14 +134,18 @@ class Problem:
 
     @cached_property
     def fitted(self) -> Floats:
-        """Which of all ranks' observations are fitted."""
+        """Which of all ranks' observations are fitted. It is for methods that are small."""
         return self.communicator.join(self.errors.fitted)
 
     @cached_property
-    def error_signature(self) -> bytes:
+    def fitted_count(self) -> int:
+        return int(self.communicator.sum(np.count_nonzero(self.errors.fitted)))
+
+    @cached_property
+    def error_signature(self) -> str:
         """Equal errors give the same, so work that depends on them can be kept under it."""
-        probe = 2 + np.cos(np.arange(self.rows.edges[-1]))[self.rows.slice]
-        return self.communicator.join(self.errors.whiten(probe)).tobytes()
+        probe = 2 + np.cos(np.arange(self.rows.mine.start, self.rows.mine.stop))
+        return fingerprint(self.communicator.gather(fingerprint(None, [self.errors.whiten(probe)])))
 
     def misfit(self, modelled: Floats) -> Floats:
         """Return W (mismatch - modelled)."""
@@ -172,5 +178,4 @@ class Problem:
 
     def noise(self, *seed: int) -> Floats:
         """Return a draw of the whitened errors, the same on any number of ranks."""
-        whole = np.random.default_rng(seed).standard_normal(self.rows.edges[-1])
-        return whole[self.rows.slice] * self.errors.fitted
+        return normal_run(np.random.default_rng(seed), self.rows.mine) * self.errors.fitted

@@ -67,6 +67,8 @@ class Solver(ABC):
     inherits: ClassVar[bool] = False
     """Whether an earlier run that it goes on from decides part of its result, and not only its
     speed. That run must then be of the same job."""
+    takes_split_table: ClassVar[bool] = False
+    """Whether it can do with this rank's share of the outline's observations."""
     engine = "builtin"
     """Whether "petsc" drives it."""
 

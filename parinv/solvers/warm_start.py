@@ -12,7 +12,7 @@ import pandas as pd
 
 from parinv.arrays import Floats, Mask, Times, Words
 from parinv.errors import InputError
-from parinv.io.tables import read_table
+from parinv.io.fit_table import fit_path, read_fit_table
 from parinv.observations import Observations, ObservationSettings
 from parinv.observations.errors.table import errors_of
 from parinv.solvers.problem import Problem
@@ -20,7 +20,7 @@ from parinv.solvers.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class EarlierFit:
-    """What an earlier run made of today's values. Every rank has them all."""
+    """What an earlier run made of today's values. The arrays go with the table."""
 
     observations: Observations
     """With that run's sigmas."""
@@ -30,14 +30,14 @@ class EarlierFit:
 
     @classmethod
     def read(cls, folder: Path, observations: Observations) -> "EarlierFit":
-        """They come from fit.csv, which every method and every release writes."""
-        path = folder / "fit.csv"
-        fit = read_table(path)
+        """They come from the table of the fit, which every method and every release writes."""
+        span = observations.time[[0, -1]] if len(observations) else np.zeros(2, "datetime64[s]")
+        path, fit = fit_path(folder), read_fit_table(folder, between=span)
         try:
-            times = fit["time"].str.removesuffix("Z").to_numpy(dtype="datetime64[s]")
+            times = fit["time"].dt.tz_localize(None).to_numpy(dtype="datetime64[s]")
             residual = fit["observed"] - fit["posterior"] + fit.get("boundary_offset", 0)
             table = pd.DataFrame({"residual": residual, "sigma": fit["sigma"]}, dtype=float)
-            table = table.set_axis(_labels(fit["site"].to_numpy(dtype=str), times))
+            table = table.set_axis(_labels(fit["site"].to_numpy(dtype=object), times))
             table = table[(fit["role"] == "fit").to_numpy()]
         except (KeyError, ValueError, TypeError, AttributeError) as error:
             raise InputError(
@@ -53,7 +53,8 @@ class EarlierFit:
         """Return this rank's part of y, for which p = C G' y is about that run's. Collective."""
         rows = problem.rows
         errors = errors_of(self.observations, self.fitted, settings, rows, problem.communicator)
-        return errors.whiten_adjoint(errors.whiten(self.residuals[rows.slice])) / problem.mu
+        residuals = self.observations.to_rows(self.residuals, rows)
+        return errors.whiten_adjoint(errors.whiten(residuals)) / problem.mu
 
 
 def _labels(sites: Words, times: Times) -> pd.MultiIndex:

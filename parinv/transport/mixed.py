@@ -22,11 +22,12 @@ _PRODUCTS_AT_ONCE = 512
 class Mixed:
     """values = mix @ inner's values + gains @ (sums @ flux, added up over the places).
 
-    The matrices are whole on every rank. The input is the inner one, and then the sums.
+    The matrices are whole on every rank, but `gains` may have only this rank's rows if nothing
+    sweeps. No `mix` stands for the identity. The input is the inner one, and then the sums.
     """
 
     inner: Transport
-    mix: Sparse
+    mix: Sparse | None
     sums: Sparse
     gains: Floats
     communicator: Communicator
@@ -40,18 +41,21 @@ class Mixed:
         gains: Floats | None = None,
     ) -> "Mixed":
         """Return the kind that can do what `inner` can."""
-        mix = sparse.eye_array(int(inner.rows.edges[-1]), format="csr") if mix is None else mix
+        mix = None if mix is None else sparse.csr_array(mix)
         if sums is None or gains is None:
-            sums, gains = sparse.csr_array((0, inner.time.shape[1])), np.zeros((mix.shape[0], 0))
+            count = inner.rows.edges[-1] if mix is None else mix.shape[0]
+            sums, gains = sparse.csr_array((0, inner.time.shape[1])), np.zeros((count, 0))
         kind = _Stored if isinstance(inner, StoredTransport) else Mixed
         kind = _Binnable if isinstance(inner, Binnable) else kind
         kind = _Nonlinear if isinstance(inner, NonlinearTransport) else kind
-        return kind(inner, sparse.csr_array(mix), sparse.csr_array(sums), gains, communicator)
+        return kind(inner, mix, sparse.csr_array(sums), gains, communicator)
 
     @cached_property
     def rows(self) -> Partition:
         """A value stays about where its parts are."""
         inner, mix = self.inner.rows, self.mix
+        if mix is None:
+            return inner
         first = np.append(mix.indices, 0)[mix.indptr[:-1]]
         edges = np.searchsorted(np.maximum.accumulate(first), inner.edges)
         return Partition(np.r_[edges[:-1], mix.shape[0]], inner.rank)
@@ -75,7 +79,7 @@ class Mixed:
         result = self.inner.adjoint(self._unmixed(block).astype(precision_of(block), copy=False))
         if not self.sums.shape[0]:
             return result
-        sums = (block @ self.gains[self.rows.slice])[:, :, None].repeat(result.shape[2], axis=2)
+        sums = (block @ self._gains)[:, :, None].repeat(result.shape[2], axis=2)
         return np.concatenate([result, sums], axis=1, dtype=result.dtype)
 
     def normal(self, block: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -93,9 +97,14 @@ class Mixed:
     def _columns(self) -> int:
         return int(self.inner.time.shape[0])
 
+    @property
+    def _gains(self) -> Floats:
+        return self.gains if len(self.gains) == len(self.rows.mine) else self.gains[self.rows.slice]
+
     @cached_property
     def _own(self) -> tuple[Sparse, Exchange]:
         """This rank's columns of `mix`, for the values that they reach. First use is collective."""
+        assert self.mix is not None
         part = self.mix[:, self.inner.rows.slice]
         reached = np.flatnonzero(np.diff(part.indptr))
         have = range(reached[0], reached[-1] + 1) if len(reached) else range(0)
@@ -103,16 +112,20 @@ class Mixed:
         return part[have.start : have.stop], exchange
 
     def _mixed(self, values: Floats) -> Floats:
+        if self.mix is None:
+            return values
         part, exchange = self._own
         return exchange.apply(np.ascontiguousarray(values @ part.T)[:, None])[:, 0]
 
     def _unmixed(self, block: Floats) -> Floats:
         """The adjoint of `_mixed`."""
+        if self.mix is None:
+            return np.ascontiguousarray(block)
         part, exchange = self._own
         return np.ascontiguousarray(exchange.adjoint(block[:, None])[:, 0] @ part)
 
     def _summed(self, block: Floats) -> Floats:
-        return block[:, self._columns :].sum(axis=2) @ self.gains[self.rows.slice].T
+        return block[:, self._columns :].sum(axis=2) @ self._gains.T
 
 
 class _Stored(Mixed):
@@ -125,7 +138,7 @@ class _Stored(Mixed):
             time_of, pattern_of = products.time_of[some], products.pattern_of[some]
             inner = np.zeros((len(self.inner.rows.mine), len(time_of)), dtype=np.float32)
             self.inner.add_products(Products(times, products.patterns, time_of, pattern_of), inner)
-            summed = self.gains[self.rows.slice] @ (sums[:, time_of] * totals[pattern_of])
+            summed = self._gains @ (sums[:, time_of] * totals[pattern_of])
             responses[:, some] += self._mixed(inner.T).T + summed
 
 
@@ -156,7 +169,7 @@ class _Binnable(Mixed):
         number = np.rint(numbered / np.where(weights != 0, weights, 1)).astype(np.int64)
         inner = self._binnable.binned(replace(bins, number=number, weights=weights))
         gains = np.zeros((bins.count, self.sums.shape[0]))
-        np.add.at(gains, bins.number, bins.weights[:, None] * self.gains[self.rows.slice])
+        np.add.at(gains, bins.number, bins.weights[:, None] * self._gains)
         return _BinnedWithSums(inner, gains, self.input_shape, self.communicator)
 
     @property
@@ -199,7 +212,8 @@ class _MixedSweep:
 
     def step(self, mix: Sparse, wanted: Mask, first_day: int, flux: KnotFlux) -> Rows:
         mixed = self.mixed
-        found = self.inner.step(sparse.csr_array(mix @ mixed.mix), wanted, first_day, flux)
+        inner = mix if mixed.mix is None else mix @ mixed.mix
+        found = self.inner.step(sparse.csr_array(inner), wanted, first_day, flux)
         knots = np.unique(mixed.sums.indices)
         if not len(knots):
             return found

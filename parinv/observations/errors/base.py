@@ -57,11 +57,11 @@ class Offsets:
     labels: pd.DataFrame
     """The `kind`, `name`, `part` and `term` of each coefficient."""
     basis: Sparse
-    """Shape (values, coefficients)."""
+    """Shape (the table's values, coefficients)."""
     covariance: Floats
 
     def estimate(self, forcing: Floats) -> Floats:
-        """Return the posterior mean of c, from R^-1 (observed - posterior) for all the values."""
+        """Return what the table's values add to the mean of c, from R^-1 (observed - posterior)."""
         return self.covariance @ (self.basis.T @ forcing)
 
     @property
@@ -83,6 +83,8 @@ class ErrorModel(ObservationErrors):
     """Errors that a job can choose, as `observations.errors`."""
 
     is_independent: ClassVar[bool] = False
+    takes_split_table: ClassVar[bool] = False
+    """Whether `of`, `offsets` and `scatter` can do with each rank's share of the table."""
 
     @classmethod
     @abstractmethod
@@ -96,7 +98,8 @@ class ErrorModel(ObservationErrors):
         """Return the errors of a table of values. Collective.
 
         Args:
-            observations: All ranks' values. Their `sigma` has the job's scales in it.
+            observations: All ranks' values, or with `takes_split_table` those of this rank's
+                `rows`. Their `sigma` has the job's scales in it.
             settings: The job's [observations] keys.
             rows: Which of the values each rank's vectors hold. A rank may have none.
         """
@@ -128,7 +131,7 @@ class IndependentErrors(ErrorModel):
     sigma: Floats
     communicator: Communicator
 
-    is_independent = True
+    is_independent = takes_split_table = True
 
     @classmethod
     def of(
@@ -138,7 +141,7 @@ class IndependentErrors(ErrorModel):
         rows: Partition,
         communicator: Communicator,
     ) -> Self:
-        return cls(observations.sigma[rows.slice], communicator)
+        return cls(observations.to_rows(observations.sigma, rows), communicator)
 
     def whiten(self, block: Floats) -> Floats:
         return block / self.sigma

@@ -10,6 +10,8 @@ with D the independent part, K a part that fades within days or months, and B S 
 constant and two annual harmonics for each site, and a constant for each network or sensor.
 """
 
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -18,7 +20,7 @@ from scipy import sparse
 from parinv.arrays import Floats, Ints, Sparse
 from parinv.observations.errors.base import ErrorModel, Offsets, inverse_root
 from parinv.observations.errors.memory import FadingErrors
-from parinv.observations.errors.offsets import offsets_of, places, require_known_names, site_values
+from parinv.observations.errors.offsets import offsets_of, records, require_known_names, site_values
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import Observations
 from parinv.parallel import Communicator, Partition
@@ -31,17 +33,15 @@ class LastingErrors(ErrorModel):
     each product takes one sum over ranks of the length of S.
     """
 
+    takes_split_table = True
+
     def __init__(
-        self,
-        fading: FadingErrors,
-        chain: Ints,
-        offsets: Offsets,
-        rows: Partition,
-        communicator: Communicator,
+        self, fading: FadingErrors, chain: Ints, offsets: Offsets, communicator: Communicator
     ) -> None:
+        """`chain` and the offsets' basis are of this rank's values."""
         self._fading, self._sum, self._covariance = fading, communicator.sum, offsets.covariance
-        self._basis = offsets.basis[rows.slice]
-        self._whitened = _whitened(offsets.basis, chain, fading, rows)
+        self._basis = offsets.basis
+        self._whitened = _whitened(offsets.basis, chain, fading, communicator)
         gram = communicator.sum((self._whitened.T @ self._whitened).toarray())
         self._mix, self._log_determinant = communicator.on_root(
             lambda: inverse_root(offsets.covariance, gram)
@@ -55,16 +55,16 @@ class LastingErrors(ErrorModel):
         rows: Partition,
         communicator: Communicator,
     ) -> Self:
-        chain, days = places(observations), observations.time.astype(np.int64) / 86400
-        # A site's columns and its surface values may share a code, but not their memory.
-        chain = np.unique(2 * chain + observations.is_column, return_inverse=True)[1]
-        size, length = (site_values(observations, settings, key) for key in ("correlated", "days"))
-        fading = FadingErrors(chain, days, observations.sigma, size, length, rows, communicator)
-        return cls(fading, chain, offsets_of(observations, settings), rows, communicator)
+        own = observations.on_rows(rows, communicator)
+        (chain, firsts), days = records(own, by_inlet=False), own.time.astype(np.int64) / 86400
+        size, length = (site_values(own, settings, key) for key in ("correlated", "days"))
+        fading = FadingErrors(chain, len(firsts), days, own.sigma, size, length, communicator)
+        return cls(fading, chain, offsets_of(own, settings), communicator)
 
     @classmethod
     def offsets(cls, observations: Observations, settings: ObservationSettings) -> Offsets:
-        require_known_names(found := offsets_of(observations, settings), settings)
+        found = offsets_of(observations, settings)
+        observations.ranks.together(lambda: require_known_names(found, settings))
         return found
 
     @classmethod
@@ -112,25 +112,27 @@ class LastingErrors(ErrorModel):
         return block - self._sum(block @ self._whitened) @ self._mix @ self._whitened.T
 
 
-def _whitened(basis: Sparse, chain: Ints, fading: FadingErrors, rows: Partition) -> Sparse:
+def _whitened(
+    basis: Sparse, chain: Ints, fading: FadingErrors, communicator: Communicator
+) -> Sparse:
     """Return this rank's rows of T B.
 
     T mixes values only within a chain. So columns of B that share no chain are whitened together,
     as one vector, and a few vectors serve all the sites.
     """
-    entries, chains = sparse.coo_array(basis), int(chain.max(initial=0)) + 1
-    reached = sparse.csr_array(
-        (np.ones(entries.nnz), (entries.col, chain[entries.row])), (basis.shape[1], chains)
+    chains = max(communicator.gather(int(chain.max(initial=0)))) + 1
+    members = sparse.csr_array(
+        (np.ones(len(chain)), chain, np.arange(len(chain) + 1)), (len(chain), chains)
     )
+    pattern = sparse.csr_array((np.ones(basis.nnz), basis.indices, basis.indptr), basis.shape)
+    reached = sparse.csr_array(reduce(add, communicator.gather(pattern.T @ members)))
     vector, free = np.zeros(basis.shape[1], dtype=np.int64), np.zeros(chains, dtype=np.int64)
     for column, own in enumerate(np.split(reached.indices, reached.indptr[1:-1])[: len(vector)]):
         vector[column] = free[own].max(initial=0)
         free[own] = vector[column] + 1
     owner, pairs = np.full((free.max(), chains), -1), reached.tocoo()
     owner[vector[pairs.row], pairs.col] = pairs.row
-    packed = basis[rows.slice] @ np.equal.outer(vector, np.arange(len(owner))).astype(float)
-    whitened, columns = fading.whiten(packed.T), owner[:, chain[rows.slice]]
+    packed = basis @ np.equal.outer(vector, np.arange(len(owner))).astype(float)
+    whitened, columns = fading.whiten(packed.T), owner[:, chain]
     used = np.nonzero(columns >= 0)
-    return sparse.csr_array(
-        (whitened[used], (used[1], columns[used])), (len(rows.mine), len(vector))
-    )
+    return sparse.csr_array((whitened[used], (used[1], columns[used])), (len(chain), len(vector)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from parinv.arrays import Floats, Ints
 from parinv.compiled import kernel
-from parinv.parallel import Communicator, Partition, Scan
+from parinv.parallel import Communicator, Scan
 
 
 class FadingErrors:
@@ -15,28 +15,35 @@ class FadingErrors:
     Blocks have shape (k, this rank's values), and every method is collective.
 
     Args:
-        chain: Which series each of all ranks' values belongs to, counted from 0.
-        days: Their times, ascending.
+        chain: Which of the `count` series each of this rank's values belongs to.
+        days: Their times, which ascend within a rank and from rank to rank.
         sigma, size, length: For each value. The last two are the same along a chain.
     """
 
     def __init__(
         self,
         chain: Ints,
+        count: int,
         days: Floats,
         sigma: Floats,
         size: Floats,
         length: Floats,
-        rows: Partition,
         communicator: Communicator,
     ) -> None:
-        count, mine = int(chain.max(initial=0)) + 1, rows.slice
-        fading, kept, predicted = _filter(chain, count, days, sigma**2, size**2, length)
-        self._sigma, self._size, self._gain = sigma[mine], size[mine], (predicted / sigma**2)[mine]
-        self._spread = np.sqrt(predicted + sigma**2)[mine]
-        self._fading = _Recurrence(chain[mine], count, fading[mine], communicator)
-        self._prediction = _Recurrence(chain[mine], count, kept[mine], communicator)
-        self.log_determinant = float(np.log(predicted + sigma**2).sum())
+        fading, kept, predicted = np.zeros(len(chain)), np.zeros(len(chain)), size**2
+        chain, given = np.ascontiguousarray(chain, np.int32), (days, sigma**2, np.array(length))
+
+        def filtered(latest: Floats) -> Floats:
+            latest = latest.copy()
+            _filter(chain, *given, latest, fading, kept, predicted)
+            return latest
+
+        communicator.relay(np.full((count, 3), np.nan), filtered)
+        self._sigma, self._size, self._gain = sigma, size, predicted / sigma**2
+        self._spread = np.sqrt(predicted + sigma**2)
+        self._fading = _Recurrence(chain, count, fading, communicator)
+        self._prediction = _Recurrence(chain, count, kept, communicator)
+        self.log_determinant = float(communicator.sum(np.log(predicted + sigma**2).sum()))
 
     def whiten(self, block: Floats) -> Floats:
         return (block - self._prediction.apply(self._gain * block)) / self._spread
@@ -102,17 +109,26 @@ def _recur(
 
 @kernel()
 def _filter(
-    chain: Ints, count: int, days: Floats, noise: Floats, variance: Floats, length: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return for each value: the correlation f with the one before, the share f (1 - gain) of the
-    last prediction that its own keeps, and the variance of that prediction's error."""
-    fading, kept, predicted = np.zeros(len(chain)), np.zeros(len(chain)), variance.copy()
-    latest = np.full(count, -1)
+    chain: Ints,
+    days: Floats,
+    noise: Floats,
+    length: Floats,
+    latest: Floats,
+    fading: Floats,
+    kept: Floats,
+    predicted: Floats,
+) -> None:
+    """Find for each value: the correlation f with the one before, the share f (1 - gain) of the
+    last prediction that its own keeps, and the variance of that prediction's error.
+
+    `predicted` starts as K's diagonal. `latest` has the day, the noise and that variance of each
+    chain's last value so far, or NaN.
+    """
     for at in range(len(chain)):
-        before, latest[chain[at]] = latest[chain[at]], at
-        if before >= 0:
-            fading[at] = np.exp((days[before] - days[at]) / length[at])
-            left = noise[before] / (noise[before] + predicted[before])
+        last = latest[chain[at]]
+        if not np.isnan(last[0]):
+            fading[at] = np.exp((last[0] - days[at]) / length[at])
+            left = last[1] / (last[1] + last[2])
             kept[at] = fading[at] * left
-            predicted[at] += fading[at] ** 2 * (left * predicted[before] - variance[at])
-    return fading, kept, predicted
+            predicted[at] += fading[at] ** 2 * (left * last[2] - predicted[at])
+        last[0], last[1], last[2] = days[at], noise[at], predicted[at]

@@ -1,5 +1,8 @@
 """The offsets of sites, networks and sensors: which values share each, and how large it may be."""
 
+from collections.abc import Callable
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
@@ -8,6 +11,7 @@ from parinv.arrays import Floats, Ints, Sparse, Words
 from parinv.errors import InputError, suggest
 from parinv.geometry.constants import SECONDS_PER_YEAR
 from parinv.geometry.period import decimal_year
+from parinv.observations.columns import numbered
 from parinv.observations.errors.base import Offsets
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import Observations
@@ -18,26 +22,39 @@ _BAND_DEGREES, _LAYER_METRES = 20.0, 2000.0
 
 
 def site_values(observations: Observations, settings: ObservationSettings, key: str) -> Floats:
-    """Return `constant`, `cycle`, `correlated` or `days` for each value, by its site or class."""
+    """Return `constant`, `cycle`, `correlated` or `days` for each value, by its site or class.
+
+    Collective.
+    """
     values = np.full(len(observations), np.nan)
     for name, value in getattr(settings.lasting, key).items():
         values[observations.site_class == name] = value
     for code, site in settings.site.items():
         if (value := getattr(site, key)) is not None:
             values[observations.site == code] = value
-    for code in observations.site[np.isnan(values)][:1]:
-        raise InputError(
+    for code in chain(*observations.ranks.gather(observations.site[np.isnan(values)][:1])):
+        problem = (
             f"The site {code} has no class, so its lasting errors have no size. Set "
             f"observations.site.{code}.class, or observations.default_class for all such sites."
         )
+        raise observations.ranks.everywhere(InputError(problem))
     # A column has the offsets of its sensor instead.
     return values if key == "days" else values * settings.sigma_scale * ~observations.is_column
 
 
-def places(observations: Observations) -> Ints:
-    """Number the places whose weather is shared: fixed sites, and bands and layers of a track."""
-    cells = (each * observations.moving for each in _band_and_layer(observations))
-    return _groups(observations.site, observations.moving, *cells)[0]
+def records(observations: Observations, by_inlet: bool) -> tuple[Ints, Observations]:
+    """Number the places whose weather is shared: fixed sites, and bands and layers of a track.
+
+    A site's columns and its surface values may share a code, but not their errors. Returns the
+    numbers, and the first value of each as a whole table. Collective.
+    """
+
+    def keys(values: Observations) -> list[Floats]:
+        cells = (each * values.moving for each in _band_and_layer(values))
+        inlet = np.where(values.moving, 0, values.inlet * by_inlet)
+        return [numbered(values.site)[1], values.moving, *cells, inlet, values.is_column]
+
+    return _kinds(observations, keys)
 
 
 def harmonics(observations: Observations) -> Floats:
@@ -52,23 +69,27 @@ def harmonics(observations: Observations) -> Floats:
 
 
 def offsets_of(observations: Observations, settings: ObservationSettings) -> Offsets:
-    """Return those that have a size. Raises InputError if they are too many."""
-    keys, column = settings.lasting, observations.is_column
-    mode = np.char.add(
-        np.char.add(observations.site.astype(str), " "), observations.instrument.astype(str)
+    """Return those that have a size. Raises InputError if they are too many. Collective."""
+
+    def instruments(values: Observations) -> list[Floats]:
+        return [numbered(values.site)[1], numbered(values.instrument)[1], values.is_column]
+
+    record, places = records(observations, by_inlet=True)
+    kind, firsts = _kinds(observations, instruments)
+    keys, column = settings.lasting, firsts.is_column
+    site, instrument = firsts.site.astype(str), firsts.instrument.astype(str)
+    mode, named = np.char.add(np.char.add(site, " "), instrument), instrument != ""
+    names = {
+        "network": np.where(named & ~column, instrument, ""),
+        "sensor": np.where(column, site, ""),
+        "mode": np.where(named & column, mode, ""),
+    }
+    parts = observations.ranks.together(
+        lambda: [
+            _of_sites(observations, record, places, settings),
+            *(_shared(key, names[key], kind, getattr(keys, key), settings) for key in names),
+        ]
     )
-    named = observations.instrument != ""
-    parts = [
-        _of_sites(observations, settings),
-        _shared(
-            "network",
-            np.where(named & ~column, observations.instrument, ""),
-            keys.network,
-            settings,
-        ),
-        _shared("sensor", np.where(column, observations.site, ""), keys.sensor, settings),
-        _shared("mode", np.where(named & column, mode, ""), keys.mode, settings),
-    ]
     labels = pd.concat([part.labels for part in parts], ignore_index=True)
     basis = sparse.hstack([part.basis for part in parts], format="csr")
     return Offsets(labels, basis, linalg.block_diag(*(part.covariance for part in parts)))
@@ -84,30 +105,30 @@ def require_known_names(offsets: Offsets, settings: ObservationSettings) -> None
             )
 
 
-def _of_sites(observations: Observations, settings: ObservationSettings) -> Offsets:
+def _of_sites(
+    observations: Observations, record: Ints, firsts: Observations, settings: ObservationSettings
+) -> Offsets:
     """A site's inlets, and the parts of a track, each have their own, with a correlation."""
-    inlet = np.where(observations.moving, 0, observations.inlet)
-    record, first = _groups(places(observations), inlet, observations.is_column)
-    constant, cycle = (
-        site_values(observations, settings, key)[first] for key in ("constant", "cycle")
-    )
+    constant, cycle = (site_values(firsts, settings, key) for key in ("constant", "cycle"))
     sigmas = np.column_stack([constant, *[cycle] * 4]).ravel()
     kept, count = np.flatnonzero(sigmas), len(TERMS)
     _require_few(len(kept))
-    entries = harmonics(observations).ravel(), (count * record[:, None] + np.arange(count)).ravel()
+    sized = (constant + cycle > 0)[record]
+    terms = harmonics(observations.subset(sized)).ravel()
+    entries = terms, (count * record[sized, None] + np.arange(count)).ravel()
     basis: Sparse = sparse.csr_array(
-        (*entries, count * np.arange(len(record) + 1)), shape=(len(record), len(sigmas))
+        (*entries, count * np.r_[0, np.cumsum(sized)]), shape=(len(record), len(sigmas))
     )
-    owner, term = first[kept // count], kept % count
-    site = np.unique(observations.site[owner], return_inverse=True)[1]
+    owners, term = firsts.subset(kept // count), kept % count
+    site = numbered(owners.site)[1]
     shared = settings.lasting.inlet_correlation
     correlation = shared * np.equal.outer(count * site + term, count * site + term) + (
         1 - shared
     ) * np.eye(len(kept))
     labels = {
         "kind": "site",
-        "name": observations.site[owner],
-        "part": _parts(observations.subset(owner)),
+        "name": owners.site.astype(str),
+        "part": _parts(owners),
     }
     return Offsets(
         pd.DataFrame({**labels, "term": np.array(TERMS)[term]}),
@@ -132,8 +153,10 @@ def _parts(values: Observations) -> list[str]:
     ]
 
 
-def _shared(kind: str, names: Words, sigma: float, settings: ObservationSettings) -> Offsets:
-    """Return one constant for each name. Values with an empty name have none."""
+def _shared(
+    kind: str, names: Words, which: Ints, sigma: float, settings: ObservationSettings
+) -> Offsets:
+    """Return one constant for each name. A value has `names[which]`, and none if empty."""
     found, number = np.unique(names.astype(str), return_inverse=True)
     given = {name.casefold(): value for name, value in settings.lasting.named.items()}
     sigmas = settings.sigma_scale * np.array(
@@ -142,10 +165,22 @@ def _shared(kind: str, names: Words, sigma: float, settings: ObservationSettings
     kept = np.flatnonzero(sigmas)
     _require_few(len(kept))
     basis = sparse.csr_array(
-        (np.ones(len(names)), number, np.arange(len(names) + 1)), shape=(len(names), len(found))
+        (np.ones(len(which)), number[which], np.arange(len(which) + 1)),
+        shape=(len(which), len(found)),
     )
     labels = pd.DataFrame({"kind": kind, "name": found[kept], "part": "", "term": TERMS[0]})
     return Offsets(labels, basis[:, kept], np.diag(sigmas[kept] ** 2))
+
+
+def _kinds(
+    observations: Observations, keys: Callable[[Observations], list[Floats]]
+) -> tuple[Ints, Observations]:
+    """Return `_groups` of all ranks' values, with the first of each as a whole table."""
+    own, first = _groups(*keys(observations))
+    leaders = observations.subset(first)
+    known = leaders.whole()
+    number, first = _groups(*keys(known))
+    return number[leaders.partition().slice][own], known.subset(first)
 
 
 def _groups(*columns: Floats) -> tuple[Ints, Ints]:

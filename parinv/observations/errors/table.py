@@ -9,6 +9,7 @@ from parinv.observations.errors.lasting import LastingErrors
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import Observations
 from parinv.parallel import Communicator, Partition
+from parinv.parallel.routing import partition_of
 
 ERROR_MODELS: dict[str, type[ErrorModel]] = {
     "independent": IndependentErrors,
@@ -29,7 +30,10 @@ def errors_of(
     rows: Partition,
     communicator: Communicator,
 ) -> FittedErrors:
-    """Return the errors that the job's keys choose. `fitted` is for all ranks. Collective."""
-    own = Partition(np.searchsorted(np.flatnonzero(fitted), rows.edges), rows.rank)
-    model = error_model(settings).of(observations.subset(fitted), settings, own, communicator)
-    return FittedErrors(model, fitted[rows.slice])
+    """Return the errors that the job's keys choose. `fitted` goes with the table. Collective."""
+    kind, mine = error_model(settings), observations.to_rows(fitted, rows)
+    if kind.takes_split_table:
+        observations, fitted = observations.on_rows(rows, communicator), mine
+    own = partition_of(int(np.count_nonzero(mine)), communicator)
+    chosen = observations if fitted.all() else observations.subset(fitted)
+    return FittedErrors(kind.of(chosen, settings, own, communicator), mine)

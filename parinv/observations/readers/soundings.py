@@ -56,7 +56,7 @@ def open_records(outline: Outline, settings: ObservationSettings) -> list[Record
 
     def read() -> Lines:
         lines = in_blocks(outline, names["xco2"], reader.lines)
-        if settings.by_instrument:
+        if settings.by_instrument or settings.average.bins:
             modes = sounding_modes(outline.path, len(lines.samples))
             lines = replace(lines, samples=replace(lines.samples, instrument=modes))
         return replace(lines, scale=one_scale(_scale(outline, names["xco2"], lite)))

@@ -12,7 +12,7 @@ from parinv.arrays import Floats
 from parinv.geometry.period import decimal_year
 from parinv.output.report.drawing import FLAGGED, POSTERIOR, PRIOR, TRUTH, embedded
 
-_MOST_POINTS = 4000
+MOST_POINTS = 4000
 
 
 def years(times: Any) -> Floats:
@@ -53,7 +53,7 @@ def budget_series(rows: pd.DataFrame, trusted: Floats, units: str) -> str:
 
 
 def site_fits(records: Iterable[pd.DataFrame]) -> Iterator[str]:
-    """Draw each site's values and their residuals. Long records are thinned.
+    """Draw each site's values and their residuals.
 
     One figure serves all, since making axes takes longer than drawing them.
     """
@@ -66,7 +66,6 @@ def site_fits(records: Iterable[pd.DataFrame]) -> Iterator[str]:
         axes.yaxis.set_label_coords(-0.075, 0.5)
     for rows in records:
         rejected, kept = rows[rows.role == "rejected"], rows[rows.role != "rejected"]
-        kept = kept.iloc[:: len(kept) // _MOST_POINTS + 1]
         times = years(kept.time)
         gaps = np.flatnonzero(np.diff(times) > 0.25) + 1
         for name, colour in (("prior", PRIOR), ("posterior", POSTERIOR)):
@@ -119,7 +118,7 @@ def spectrum(table: pd.DataFrame) -> str:
 def left_vector(rows: pd.DataFrame, column: str) -> str:
     """Draw a vector's values in time, coloured by the latitude of their sites."""
     figure = Figure(figsize=(6.0, 3.55), layout="constrained")
-    axes, rows = figure.subplots(), rows.iloc[:: len(rows) // _MOST_POINTS + 1]
+    axes, rows = figure.subplots(), rows.iloc[:: len(rows) // MOST_POINTS + 1]
     dots = axes.scatter(years(rows.time), rows[column], 5, rows.lat, vmin=-90, vmax=90)
     axes.set(ylabel="ppm")
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

@@ -11,12 +11,13 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from parinv.arrays import Floats
+from parinv.arrays import Floats, Mask
 from parinv.geometry.constants import CARBON_MOLAR_MASS, SECONDS_PER_YEAR
 from parinv.geometry.grid import Grid
 from parinv.geometry.regions import BANDS
 from parinv.io import cf
 from parinv.io.files import whole_file
+from parinv.io.fit_table import fit_path, read_fit_table
 from parinv.io.tables import read_table
 from parinv.observations.errors.offsets import TERMS
 from parinv.output.budgets import in_units
@@ -75,10 +76,10 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
     main = budgets if main.empty else main
     span = main.start.min(), main.end.max()
     means = in_units(read_table(folder / "budgets-mean.csv"), units)
-    sites, fit = read_table(folder / "sites.csv"), read_table(folder / "fit.csv", ["time"])
-    records, series = dict(list(fit.groupby("site"))), _series(budgets)
+    sites, series = read_table(folder / "sites.csv"), _series(budgets)
     history, trend = read_table(folder / "convergence.csv"), folder / "trend.csv"
     shown = list(sites.site[:_MOST_PANELS])[share]
+    records = _records(folder, sites[sites.site.isin(shown)])
     with styled():
         return {
             "summary": summary,
@@ -112,6 +113,7 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
                 for name in _components(folder / "sigma.nc", "_posterior_sd")[share]
             ],
             "site_map": maps.site_map(sites.dropna(subset="lat"), "globe" in set(budgets.region)),
+            "fit_file": fit_path(folder).name,
             "sites": list(sites.itertuples()),
             "fits": list(
                 zip(shown, charts.site_fits(records[site] for site in shown), strict=True)
@@ -127,6 +129,23 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
             "correlation": _correlation(folder / "covariance.nc", [key for key, _ in series]),
             "job_text": json.dumps(summary["job"], indent=2, ensure_ascii=False),
         }
+
+
+def _records(folder: Path, sites: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    """Return these sites' rows of the fit. Long records are thinned as they are read."""
+    index, rejected = pd.Index(sites.site), sites.rejected.to_numpy()
+    counts = np.column_stack([sites["count"].to_numpy() - rejected, rejected]).ravel()
+    strides, seen = counts // charts.MOST_POINTS + 1, np.zeros(len(counts), dtype=np.int64)
+
+    def keep(rows: pd.DataFrame) -> Mask:
+        kind = 2 * index.get_indexer(rows.site) + (rows.role == "rejected").to_numpy()
+        kept, kind = kind >= 0, kind[kind >= 0]
+        place = seen[kind] + pd.Series(kind).groupby(kind).cumcount().to_numpy()
+        seen[:] += np.bincount(kind, minlength=len(seen))
+        kept[np.flatnonzero(kept)] = place % strides[kind] == 0
+        return kept
+
+    return dict(list(read_fit_table(folder, keep).groupby("site"))) if len(sites) else {}
 
 
 def _decimals(value: float, sigma: float) -> int:

@@ -57,7 +57,7 @@ class DataSpace:
     ) -> None:
         self.problem, self.communicator = problem, problem.communicator
         self.rows, self.checkpoints = problem.rows, checkpoints
-        self.fitted = int(problem.fitted.sum())
+        self.fitted = problem.fitted_count
         capacity = memory_bytes / (16 * self.rows.edges[-1])
         self.solver = BlockCG(self.multiply, self.communicator, self._precondition, capacity)
         rough = partial(self._multiply, rough=True)

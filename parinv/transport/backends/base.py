@@ -15,6 +15,7 @@ from parinv.geometry.constants import PPM_PER_MOL, SECONDS_PER_DAY
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.observations import Observations
 from parinv.parallel import Communicator, release_memory
+from parinv.parallel.routing import median
 from parinv.priors.flux_model import FluxModel
 from parinv.priors.inputs.daily_cycle import DailyCycle
 from parinv.transport.backends.samples import samples_of
@@ -75,7 +76,8 @@ class TransportBackend(ABC):
 
     It makes the `Transport` operator that solvers use, says what that will cost, and knows what
     the observations would read without any flux. Making one runs nothing long. Methods that take
-    checkpoints are collective.
+    checkpoints are collective. Vectors of values go with `observations`: where that table is split,
+    so are they, and `resources` and `initial_ppm` are collective too.
     """
 
     weather: StoredWeather | None = None
@@ -183,9 +185,10 @@ class TransportBackend(ABC):
         """
         if self.spec.prior.initial_ppm is not None:
             return self.spec.prior.initial_ppm
-        observations = self.observations
-        fitted = observations.subset((observations.role == "fit") & np.isfinite(observations.value))
-        if not len(fitted):
+        table = self.observations
+        fitted = (table.role == "fit") & np.isfinite(table.value)
+        if not table.count(fitted):
             return _TWIN_START
-        days = self.spec.period.elapsed(fitted.time)
-        return float(np.median((fitted.value - _TYPICAL_GROWTH * days)[days < days.min() + 365]))
+        days = self.spec.period.elapsed(table.time[fitted])
+        early = days < min(table.ranks.gather(days.min(initial=np.inf))) + 365
+        return median((table.value[fitted] - _TYPICAL_GROWTH * days)[early], table.ranks)

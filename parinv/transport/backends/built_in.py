@@ -15,6 +15,7 @@ from parinv.parallel import Communicator
 from parinv.priors.inputs.synthetic import synthetic_flux
 from parinv.transport.backends.base import Flux, TransportInputs, TransportResources
 from parinv.transport.backends.full_model import REGIME_SECONDS, FullModel
+from parinv.transport.backends.samples import samples_of
 from parinv.transport.backends.spec import TransportSpec
 from parinv.transport.imported.store import is_imported
 from parinv.transport.jacobian.keys import find_store, store_of_pieces
@@ -22,6 +23,7 @@ from parinv.transport.jacobian.plan import plan_rows, reach_days
 from parinv.transport.jacobian.provide import provide_jacobian
 from parinv.transport.jacobian.trial import error_of
 from parinv.transport.model.engine import STEP_BYTES
+from parinv.transport.model.sampling import Samples
 from parinv.transport.model.winds import Winds
 from parinv.transport.protocol import Transport
 from parinv.transport.warm_up import compile_kernels
@@ -47,13 +49,13 @@ class BuiltIn(FullModel):
         super().__init__(spec, inputs, winds, communicator)
 
     def provide(self, root: Path, checkpoints: Checkpoints) -> tuple[Transport, dict[str, Any]]:
-        communicator, settings = self.communicator, self.settings
+        communicator, settings, samples = self.communicator, self.settings, self._all_samples()
         if self.weather is None:
             digests = [self.inputs.digests[path] for path in self.model.winds.files]
-            store = find_store(root, self.model, self.samples, settings, digests)
+            store = find_store(root, self.model, samples, settings, digests)
         else:
             self.weather.fill(communicator, checkpoints.stopping)
-            store = store_of_pieces(root, self.model, self.samples, settings, self.weather)
+            store = store_of_pieces(root, self.model, samples, settings, self.weather)
         if not communicator.on_root(store.folder.exists):
             cure = "Set transport.store to another folder."
             communicator.on_root(lambda: make_writable(root, cure))
@@ -61,7 +63,7 @@ class BuiltIn(FullModel):
         jacobian, record = provide_jacobian(
             store,
             self.model,
-            self.samples,
+            samples,
             self.grid,
             settings,
             self._trial_flux,
@@ -77,15 +79,17 @@ class BuiltIn(FullModel):
         """It covers at least the first value."""
         mix = sparse.eye_array(len(added), format="csr") if mix is None else mix
         ends = np.maximum.reduceat(self.samples.end[mix.indices], mix.indptr[:-1])
-        wanted = max(365.25 * self.settings.verify_years, ends.min())
+        ranks = self.observations.ranks
+        first = min(ranks.gather(ends.min(initial=np.inf)))
+        wanted = max(365.25 * self.settings.verify_years, first)
         days = int(np.ceil(min(wanted, self.spec.period.days)))
         full = self.shown(self.once(False, days), flux, checkpoints.within(str(days)), days)
-        error = error_of((added - mix @ full)[ends <= days])
+        error = error_of((added - mix @ full)[ends <= days], ranks)
         self.report(error, f"the posterior flux up to {self.spec.period.edges[days]}")
         return error
 
     def resources(self, ranks: int, knots: int) -> TransportResources:
-        model, index = self.model, plan_rows(self.model, self.samples, self.settings).index
+        model, index = self.model, plan_rows(self.model, self._all_samples(), self.settings).index
         cells, days, months = model.atmosphere.mesh.size, model.period.days, len(index.month_edges)
         far, kinds = min(self.settings.far_field, 6 * cells), len(np.unique(index.month_kind))
         row_bytes, month_bytes = 4 * (index.row_lengths * cells + far), 4 * far * (far + 2 * cells)
@@ -114,6 +118,10 @@ class BuiltIn(FullModel):
             + self.run_cost(1, False)[1] / min(ranks, -(-months // 97)),
             full_run=(flows + min(24 * days * cells, 50e6 * ranks), full_seconds),
         )
+
+    def _all_samples(self) -> Samples:
+        """A store is named and laid out by all the samples, so they are gathered for that long."""
+        return samples_of(self.observations.whole(), self.spec.period)
 
     def _trial_flux(self, transport: Transport) -> Floats:
         """Return a realistic flux that no job changes, so that a stored check stays true."""

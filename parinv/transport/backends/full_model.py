@@ -14,6 +14,7 @@ from parinv.transport.meteorology.archive import Archive
 from parinv.transport.meteorology.store import StoredWeather
 from parinv.transport.model.atmosphere import earth
 from parinv.transport.model.engine import TransportModel, step_middles, usual_steps
+from parinv.transport.model.sampling import Samples
 from parinv.transport.model.winds import Winds
 from parinv.transport.online.domain import FEWEST_CELLS
 from parinv.transport.online.operator import OnlineTransport
@@ -55,8 +56,12 @@ class FullModel(TransportBackend):
         self.model = TransportModel(
             earth(self.settings.level), winds, spec.period, factors=self.settings.mixing
         )
-        self.samples = samples_of(self.observations, spec.period)
         self._cycles: Floats | None = None
+
+    @property
+    def samples(self) -> Samples:
+        """Those of the table, and split if that is. They are made each time, and not kept."""
+        return samples_of(self.observations, self.spec.period)
 
     def describe(self) -> str:
         model, factors = self.model, self.settings.mixing

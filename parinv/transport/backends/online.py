@@ -17,6 +17,14 @@ from parinv.transport.protocol import Transport
 
 
 class Online(FullModel):
+    _operator: OnlineTransport | None = None
+
+    def full(self, limited: bool, whole: bool = False) -> OnlineTransport:
+        """One placing of the samples serves a twin, the daily cycles and the solve."""
+        assert not whole
+        self._operator = self._operator or super().full(False)
+        return replace(self._operator, limited=limited)
+
     def describe(self) -> str:
         pair = "flux-limited, with the continuous" if self.settings.limiter else "with its exact"
         return f"{super().describe()}; on line, {pair} adjoint"

@@ -26,4 +26,4 @@ def samples_of(observations: Observations, period: Period) -> Samples:
     alt = np.where(np.isnan(level), observations.alt, level)
     place = observations.lat, observations.lon, alt, observations.height
     layers = layer_weights(observations.slab_bottoms, observations.slab_weights)
-    return Samples(*place, start, end, layers)
+    return Samples(*place, start, end, layers, observations.ranks)

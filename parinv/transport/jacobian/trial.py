@@ -61,7 +61,9 @@ def trial_error(
     return error_of(communicator.sum(difference))
 
 
-def error_of(difference: Floats) -> dict[str, float]:
-    """Summarise the Jacobian's values less the full model's."""
-    rms = np.sqrt(np.mean(difference**2))
-    return {"rms_error_ppm": float(rms), "max_error_ppm": float(np.abs(difference).max())}
+def error_of(difference: Floats, ranks: Communicator | None = None) -> dict[str, float]:
+    """Summarise the Jacobian's values less the full model's, which `ranks` may share."""
+    ranks = ranks or Communicator()
+    squares, count = ranks.sum([np.sum(difference**2), len(difference)])
+    largest = np.max(ranks.gather(np.abs(difference).max(initial=0)))
+    return {"rms_error_ppm": float(np.sqrt(squares / count)), "max_error_ppm": float(largest)}

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from parinv.arrays import Floats, Ints, Mask, Sparse
 from parinv.geometry.raster import unit_vectors
+from parinv.observations.columns import is_constant
+from parinv.observations.slabs import layer_shares
 from parinv.parallel import Communicator
 from parinv.transport.model.atmosphere import LAYERS, SCALE_HEIGHT, SIGMA, SIGMA_EDGES, Atmosphere
 
@@ -40,7 +42,7 @@ class Samples:
     @property
     def gain(self) -> Floats:
         """What each sample gains from 1 ppm more everywhere."""
-        return np.where(self.is_column, self.layers.sum(axis=1), 1.0)
+        return np.where(self.is_column, self.layers.sum(axis=1, dtype=float), 1.0)
 
     def __len__(self) -> int:
         return len(self.lat)
@@ -82,10 +84,9 @@ def layer_weights(bottoms: Floats, weights: Floats) -> Floats:
     """
     if not weights.any():
         return np.empty((len(weights), 0))
-    tops = np.pad(bottoms[:, :-1], ((0, 0), (1, 0)))
-    depth = np.where(bottoms > tops, bottoms - tops, 1)
-    above = [(weights * ((edge - tops) / depth).clip(0, 1)).sum(axis=1) for edge in SIGMA_EDGES]
-    return -np.diff(np.column_stack(above))
+    if is_constant(bottoms) and np.array_equal(bottoms[0], SIGMA_EDGES[-2::-1]):
+        return weights[:, ::-1]
+    return layer_shares(bottoms, weights, SIGMA_EDGES)
 
 
 def point_levels(samples: Samples, cells: Ints, atmosphere: Atmosphere) -> Floats:

@@ -90,8 +90,9 @@ class Readings:
 
     def spread(self, values: Floats) -> Floats:
         """Return the value of its row for each reading. It is the adjoint of `collect`."""
+        values = np.ascontiguousarray(values, dtype=float)
         if self._communicator.size == 1:
-            return np.ascontiguousarray(values)
+            return values
         forcing = np.empty((self.count, values.shape[1]))
         self._trade(
             {rank: values.take(rows, axis=0) for rank, rows in self._sent.items()},
