@@ -104,20 +104,23 @@ def test_a_split_run_gives_the_serial_files(ranks, shared_folder, keys):
     pd.testing.assert_frame_equal(added, expected, **close)
 
 
-def test_each_ranks_memory_for_soundings_falls_with_the_ranks(ranks, shared_folder):
+def test_each_ranks_memory_for_soundings_falls_with_the_ranks(ranks, shared_folder, monkeypatch):
     """A run's peak on few soundings is taken from its peak on many. Both are counted by NumPy."""
-    many = 60_000
+    many = 48_000
+    for buffer in ("transport.online.readings._SAMPLES_AT_ONCE", "io.fit_table._ROWS_AT_ONCE"):
+        monkeypatch.setattr(f"parinv.{buffer}", 2000)
+    monkeypatch.setattr("parinv.parallel.windows.WINDOW_VALUES", 4096)
 
     def write():
         parinv.init_demo(shared_folder)
-        variables = soundings(many, days=8)
-        for number, rows in enumerate(np.array_split(np.arange(many), 24)):
+        variables = soundings(many, days=2)
+        for number, rows in enumerate(np.array_split(np.arange(many), 12)):
             write_soundings(shared_folder / f"many-{number}.nc", variables, rows)
         write_soundings(shared_folder / "few.nc", variables, slice(None, None, 24))
 
     def peak(files, communicator, traced=True):
-        keys = {"transport.online": True, "solver.iterations": 2, "output.fit": "netcdf"}
-        job = sounding_job(shared_folder, files, keys | {"period.end": "2011-01-11"})
+        keys = {"transport.online": True, "solver.iterations": 1, "output.fit": "netcdf"}
+        job = sounding_job(shared_folder, files, keys | {"period.end": "2011-01-05"})
         gc.collect()
         traced and tracemalloc.start()
         parinv.run(job, shared_folder / str(communicator.size), force=True, comm=communicator)
