@@ -84,12 +84,12 @@ class Columns:
 
     def lean(self) -> Self:
         """Return it with one value for each column in which all rows agree."""
-        same = {
+        same: dict[str, Any] = {
             name: np.broadcast_to(each[:1].copy(), each.shape)
             for name, each in self.arrays.items()
             if len(each) and each.ndim == 1 and _equal(each, each[:1])
         }
-        return replace(self, **same)  # type: ignore[arg-type]
+        return replace(self, **same)
 
     def count(self, chosen: Mask | None = None) -> int:
         """Return the number of all ranks' rows, or of those chosen. Collective."""

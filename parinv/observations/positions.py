@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def _placed(record: Record, read: Mapping[Record, Lines], choices: SiteSettings)
         found |= borrowed
     if "lon" in found and found["lon"] > 180:
         found["lon"] -= 360
-    filled = replace(samples, **{name: np.array(value) for name, value in found.items()})
+    constants: dict[str, Any] = {name: np.array(value) for name, value in found.items()}
+    filled = replace(samples, **constants)
     return replace(lines, samples=filled, borrowed="alt" in found, notes=(*lines.notes, *notes))
 
 

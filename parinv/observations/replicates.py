@@ -1,6 +1,7 @@
 """Means of flasks filled together (Rödenbeck 2.2), and of values for one time and place."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _means(samples: Samples, leaders: Ints) -> Samples:
     def mean_offset(offsets: Floats) -> Floats:
         return np.bincount(group, offsets, len(leaders)) / counts
 
-    def mean(name: str) -> Floats:
+    def mean(name: str) -> Any:
         base = getattr(first, name)
         return base + mean_offset(getattr(samples, name) - base[group])
 

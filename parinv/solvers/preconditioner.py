@@ -70,7 +70,7 @@ class CoarseResponses:
             pieces,
         )
         self._squares: Floats = np.zeros(rows)
-        self._size_squared, self._signature = 0.0, b""
+        self._size_squared, self._signature = 0.0, ""
         self._of_weights = True
         """Whether `_gram` is of independent errors, so that it can be updated row by row."""
         self._gram = SharedSymmetric.zeros(size, communicator)

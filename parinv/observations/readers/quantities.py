@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def unit_by_size(rows: Rows) -> float:
 
 def place(
     rows: Rows, platform: Platform = "fixed", nominal: dict[str, float] | None = None
-) -> dict[str, Floats]:
+) -> dict[str, Any]:
     """Return lat, lon, alt and height, from those columns and "elevation".
 
     The header's `nominal` position stands in for a column that is absent or all fills.
