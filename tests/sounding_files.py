@@ -17,7 +17,10 @@ def soundings(count, days=50, seed=0):
     run, place = np.divmod(np.arange(count), PER_RUN)
     runs = run[-1] + 1
     starts = np.sort(generator.choice(days * 1440, runs, replace=False)) * 60 + 3
-    lat, lon = generator.uniform(-35, 35, runs), generator.uniform(140, 220, runs)
+    lat, lon = (
+        np.degrees(np.arcsin(generator.uniform(-0.99, 0.99, runs))),
+        360 * generator.random(runs),
+    )
     lon[0] = 179.9
     variables = column_content(generator.uniform(0.5, 1.2, (count, 20)))[1]
     variables["pressure_levels"] = np.cumsum(generator.uniform(30, 70, (count, 20)), axis=1)
