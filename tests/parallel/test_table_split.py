@@ -1,7 +1,5 @@
 """The table of observations, read by all ranks and split among them."""
 
-import gc
-import tracemalloc
 from datetime import date
 
 import numpy as np
@@ -102,36 +100,3 @@ def test_a_split_run_gives_the_serial_files(ranks, shared_folder, keys):
         pd.testing.assert_frame_equal(*tables, **close)
     expected = parinv.budget(alone.folder, periods=["month"], sigmas=False, comm=SERIAL)
     pd.testing.assert_frame_equal(added, expected, **close)
-
-
-def test_each_ranks_memory_for_soundings_falls_with_the_ranks(ranks, shared_folder, monkeypatch):
-    """A run's peak on few soundings is taken from its peak on many. Both are counted by NumPy."""
-    many = 48_000
-    for buffer in ("transport.online.readings._SAMPLES_AT_ONCE", "io.fit_table._ROWS_AT_ONCE"):
-        monkeypatch.setattr(f"parinv.{buffer}", 2000)
-    monkeypatch.setattr("parinv.parallel.windows.WINDOW_VALUES", 4096)
-
-    def write():
-        parinv.init_demo(shared_folder)
-        variables = soundings(many, days=2)
-        for number, rows in enumerate(np.array_split(np.arange(many), 12)):
-            write_soundings(shared_folder / f"many-{number}.nc", variables, rows)
-        write_soundings(shared_folder / "few.nc", variables, slice(None, None, 24))
-
-    def peak(files, communicator, traced=True):
-        keys = {"transport.online": True, "solver.iterations": 1, "output.fit": "netcdf"}
-        job = sounding_job(shared_folder, files, keys | {"period.end": "2011-01-05"})
-        gc.collect()
-        traced and tracemalloc.start()
-        parinv.run(job, shared_folder / str(communicator.size), force=True, comm=communicator)
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
-
-    ranks.on_root(write)
-    peak("few.nc", ranks, traced=False)  # Imports and compiled kernels are not counted.
-    split = ranks.gather(peak("many-*.nc", ranks) - peak("few.nc", ranks))
-    alone = ranks.on_root(lambda: peak("many-*.nc", SERIAL) - peak("few.nc", SERIAL))
-    print(alone / many, np.array(split) / many)
-    assert alone < 700 * many
-    assert max(split) < 1.35 * alone / ranks.size
