@@ -35,8 +35,10 @@ _PRODUCTS_A_SITE = 30
 """Hessian products for one site's influence, as docs/ensembles.md measures."""
 _PRODUCTS_A_PREDICTED_SITE = 100
 """For the sigmas of a left-out site's mean, cycle and anomalies: nine quantities."""
-_PRODUCTS_A_PROBE, _SOLVES_AN_EXACT_STEP = 40, 3
+_PRODUCTS_A_PROBE, _SOLVES_AN_EXACT_STEP = 10, 3
 """In one iteration of a stochastic fit and of an exact one, from "Fits" in docs/performance.md."""
+_MEMORY_OF_MANY_SOLVES = 1.5
+"""Those fits took 1.3 and 1.8 times a run's estimate. A validation also holds two solves."""
 
 
 @dataclass(frozen=True)
@@ -133,8 +135,9 @@ def tune(request: Request, *, models: Sequence[str] = (), force: bool = False) -
         fitting = Fitting.of(job, Communicator())
         if fitting.is_finished(request.folder / name, force):
             continue
-        sizer = replace(request.sizer(fitting.setup), solver=fitting.solver)
+        sizer = request.sizer(fitting.setup)
         weather = weather or request.weather(sizer)
+        sizer = replace(sizer, solver=fitting.solver, memory_factor=_MEMORY_OF_MANY_SOLVES)
         batch = sizer.batch("solve", STAGES[:3], arguments, *_work_of(fitting))
         results = (str(Path(name, tuning.NAME)),)
         fits.append(replace(batch, cases=(name,), case_option="--model", results=results))
@@ -167,7 +170,8 @@ def validate(request: Request, *, folds: int = 5, force: bool = False) -> list[B
     arguments = [*request.arguments("validate"), "--folds", str(folds)] + ["--force"] * force
     sites = len(set(sizer.setup.inputs.observations.site))
     products = _PRODUCTS_A_PREDICTED_SITE * sites
-    batch = sizer.batch("solve", STAGES[:3], arguments, products, min(folds, sites))
+    larger = replace(sizer, memory_factor=_MEMORY_OF_MANY_SOLVES)
+    batch = larger.batch("solve", STAGES[:3], arguments, products, min(folds, sites))
     return [*request.weather(sizer), replace(batch, name="validate", results=(TABLE,))]
 
 

@@ -23,6 +23,8 @@ class Sizer:
     slurm: SlurmSettings
     nodes: int
     solver: Solver | None = None
+    memory_factor: float = 1.0
+    """On the memory of a run, for a command that holds more."""
 
     def batch(
         self,
@@ -48,7 +50,7 @@ class Sizer:
         limit = size["memory_gb"] or job.settings.run.node_memory_gb
         cost.refuse_too_large(size["ranks_per_node"], stages, 1e9 * (limit or math.inf))
         needed = cost.on_first_node(stages, size["ranks_per_node"])
-        memory = max(_LEAST_GB, _MEMORY_MARGIN * needed / 1e9)
+        memory = max(_LEAST_GB, _MEMORY_MARGIN * self.memory_factor * needed / 1e9)
         more = products * cost.size.column_seconds() + solves * cost.solver.mean_seconds
         seconds = cost.seconds(stages) + more / ranks
         minutes = max(_SHORTEST_MINUTES, math.ceil(_TIME_MARGIN * seconds / 60))
