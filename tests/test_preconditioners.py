@@ -79,7 +79,7 @@ def test_it_takes_a_fraction_of_the_runs(exact):
 def test_the_bound_holds_when_the_rows_are_wrong(exact, monkeypatch):
     """Rows that are too large make the preconditioner's own norm far too small."""
     case, original = exact("kernels"), binned._polynomials
-    monkeypatch.setattr(binned, "_polynomials", lambda days: 5 * original(days))
+    monkeypatch.setattr(binned, "_polynomials", lambda *sizes: 5 * original(*sizes))
     found = solve(afresh(case.problem), SolverSettings(max_iterations=40, bound=5))
     distance = case.distance(found.mean)
     assert min(row["bound"] for row in found.diagnostics.history) < found.diagnostics.bound

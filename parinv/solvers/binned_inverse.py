@@ -37,7 +37,10 @@ _COLUMN_WORK = 6.0
 _FEWEST_BINS = 100
 _MOST_MOVED = 0.3
 """The rows serve other errors until this share of the weight in a mean bin has moved."""
-_ROUNDING = 1e-12
+_ROUNDING = {False: 1e-14, True: 3e-7}
+"""Of K C K', as a share of its trace: in float64, and in float32."""
+_ROUGH_BELOW = 1e6
+"""The stiffness up to which that of float32 is small beside the bins' errors."""
 _SEED = 2017
 
 
@@ -79,7 +82,8 @@ class BinnedInverse:
 class BinnedSignal:
     """K and K C K'. They serve any mu, and any errors that weigh a bin's values much alike."""
 
-    def __init__(self, problem: Problem, most: int) -> None:
+    def __init__(self, problem: Problem, most: int, rough: bool) -> None:
+        """If `rough`, K C K' is formed in float32, with a margin on its diagonal."""
         forward, communicator = problem.forward, problem.communicator
         assert isinstance(forward.transport, Binnable)
         prior = forward.prior_sqrt
@@ -91,10 +95,15 @@ class BinnedSignal:
         with Progress("The preconditioner", bins.count, communicator) as progress:
             for first in range(0, bins.count, COLUMNS_AT_ONCE):
                 units = np.eye(min(COLUMNS_AT_ONCE, bins.count - first), bins.count, first)
+                units = units.astype(np.float32 if rough else float)
                 columns = rows.apply(prior.covariance(rows.adjoint(units)))
                 if communicator.is_root:
                     self._signal[first : first + len(units)] = columns
                 progress.advance(len(units))
+        if communicator.is_root:
+            # Too large a matrix only weakens the preconditioner, and too small a one breaks it.
+            margin = _ROUNDING[rough] * np.trace(self._signal)
+            self._signal.flat[:: bins.count + 1] += margin
         release_memory()
         log.info("Preconditioning with %s super-observations", f"{bins.count:,}")
 
@@ -128,7 +137,6 @@ class BinnedSignal:
             matrix = self._signal[np.ix_(alive, alive)]
             if len(covariance):
                 matrix += problem.mu * shared[alive] @ covariance @ shared[alive].T
-            matrix.flat[:: len(alive) + 1] *= 1 + _ROUNDING
             matrix.flat[:: len(alive) + 1] += problem.mu * noise[alive]
             factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
             solve = _Solver(factor, alive, None if free is None else free[alive])
@@ -185,22 +193,21 @@ def binned_inverse_of(
     forward, key = problem.forward, ("binned", most)
     if not (most and forward.is_linear and isinstance(forward.transport, Binnable)):
         return None
+    if forward.cache.get(key) is not None and not forward.cache[key].serves(problem):
+        del forward.cache[key]
     if key not in forward.cache:
-        size = _size(problem, most)
-        forward.cache[key] = BinnedSignal(problem, size) if size else None
-    elif forward.cache[key] is not None and not forward.cache[key].serves(problem):
-        size = forward.cache.pop(key).bins.count
-        forward.cache[key] = BinnedSignal(problem, size)
+        forward.cache[key] = _signal_of(problem, most)
     signal: BinnedSignal | None = forward.cache[key]
     return None if signal is None else signal.inverse(problem, trend)
 
 
-def _size(problem: Problem, most: int) -> int:
-    """Return how many bins are worth their cost. It is counted, so that all ranks agree."""
+def _signal_of(problem: Problem, most: int) -> BinnedSignal | None:
+    """Take as many bins as are worth their cost. That is counted, so that it is always the same."""
     if not (curvature := stiffness(problem)):
-        return 0
+        return None
     forward, communicator = problem.forward, problem.communicator
     assert isinstance(forward.transport, Binnable) and isinstance(forward.prior_sqrt, FluxView)
-    runs = 9 * curvature**0.27  # Plain CG's, as measured for flasks and for soundings.
-    column = _COLUMN_WORK * forward.prior_sqrt.work / forward.transport.work
-    return communicator.broadcast(min(most, max(_FEWEST_BINS, int(_SET_UP_SHARE * runs / column))))
+    runs, rough = 9 * curvature**0.27, curvature < _ROUGH_BELOW  # Plain CG's, as measured.
+    column = _COLUMN_WORK * forward.prior_sqrt.work / forward.transport.work / (1 + rough)
+    size = min(most, max(_FEWEST_BINS, int(_SET_UP_SHARE * runs / column)))
+    return BinnedSignal(problem, *communicator.broadcast((size, rough)))

@@ -192,7 +192,7 @@ class _BinnedWithSums:
 
     def adjoint(self, block: Floats) -> Floats:
         sums = (block @ self.gains)[:, :, None].repeat(self.input_shape[1], axis=2)
-        return np.concatenate([self.inner.adjoint(block), sums], axis=1)
+        return np.concatenate([self.inner.adjoint(block), sums], axis=1, dtype=block.dtype)
 
 
 class _Nonlinear(Mixed):

@@ -27,8 +27,8 @@ from parinv.transport.model.atmosphere import LAYERS, SIGMA
 from parinv.transport.model.engine import Tracers, TransportModel
 from parinv.transport.model.sampling import Samples
 
-_MOMENTS = 4
-"""Within a stage, a footprint is a polynomial in time with this many terms."""
+_MOST_MOMENTS, _DAYS_A_MOMENT = 4, 3.5
+"""Within a stage, a footprint is a polynomial in time, with a term for so many days."""
 _CARRIED = 32
 """The fewest combinations that are handed on."""
 _FLOOR = 1e-18  # Keeps a spreading plume's edge out of the slow subnormal range.
@@ -40,16 +40,23 @@ radii, and their size."""
 
 class _Stage(NamedTuple):
     footprints: Floats
-    """Shape (lanes, moments * this rank's cells), float32."""
+    """Shape (lanes, moments, this rank's cells), float32."""
     handed: Floats
     """Shape (lanes, the combinations that the stage before carries)."""
     carried: int
     """The first lanes are combinations of later sums, and the others are this stage's own."""
 
+    def matrix(self, precision: Any) -> Floats:
+        lanes, terms, cells = self.footprints.shape
+        return self.footprints.reshape(lanes, terms * cells).astype(precision, copy=False)
+
 
 @dataclass(frozen=True, eq=False)
 class BinnedRows:
-    """From an on-line transport's input to the sums, as `Binnable.binned` describes."""
+    """From an on-line transport's input to the sums, as `Binnable.binned` describes.
+
+    Products are as precise as their blocks.
+    """
 
     input_shape: tuple[int, ...]
     moments: Sparse
@@ -77,7 +84,9 @@ class BinnedRows:
             seconds: How long each of this rank's knots lasts on each day, (days, knots).
             order: The mesh's cells in the order of the input's places.
         """
-        shapes = [_polynomials(end - first) for first, end in pairwise(bins.edges)]
+        lengths = np.diff(bins.edges)
+        terms = int(np.clip(round(lengths.min() / _DAYS_A_MOMENT), 1, _MOST_MOMENTS))
+        shapes = [_polynomials(days, terms) for days in lengths]
         cells = Partition.even(len(order), communicator)
         sweep = _Sweep(model, order[cells.slice], communicator)
         releases = _releases(samples, bins, model, communicator)
@@ -110,29 +119,33 @@ class BinnedRows:
         )
 
     def apply(self, block: Floats) -> Floats:
-        moments = self.exchange.apply(np.array([self.moments @ each for each in block]))
+        moments = self.exchange.apply(_each(self.moments, block))
         moments = moments.reshape(len(block), len(self.stages), -1)
         carried, pieces = np.zeros((len(block), 0)), []
         for number, stage in enumerate(self.stages):
-            lanes = moments[:, number] @ stage.footprints.astype(float).T + carried @ stage.handed.T
+            lanes = moments[:, number] @ stage.matrix(moments.dtype).T + carried @ stage.handed.T
             carried = lanes[:, : stage.carried]
             pieces.append(lanes[:, stage.carried :])
         return self.communicator.sum(np.hstack(pieces) @ self.joined)
 
     def adjoint(self, block: Floats) -> Floats:
         pieces, count = block @ self.joined.T, len(block)
-        moments = np.zeros((count, len(self.stages), self.stages[0].footprints.shape[1]))
+        _, terms, cells = self.stages[0].footprints.shape
+        moments = np.zeros((count, len(self.stages), terms * cells), block.dtype)
         carried, end = np.zeros((count, 0)), pieces.shape[1]
         for number, stage in reversed(list(enumerate(self.stages))):
             first = end - len(stage.footprints) + stage.carried
             lanes: Floats = np.hstack([carried, pieces[:, first:end]])
-            end = first
             if lanes.any():
-                moments[:, number] = lanes @ stage.footprints.astype(float)
-            carried = lanes @ stage.handed
-        shape = count, _MOMENTS * len(self.stages), moments.shape[2] // _MOMENTS
-        spread = self.moments.T.tocsr()
-        return np.array([spread @ each for each in self.exchange.adjoint(moments.reshape(shape))])
+                moments[:, number] = lanes.astype(block.dtype) @ stage.matrix(block.dtype)
+            carried, end = lanes @ stage.handed, first
+        moments = moments.reshape(count, len(self.stages) * terms, cells)
+        return _each(self.moments.T.tocsr(), self.exchange.adjoint(moments))
+
+
+def _each(matrix: Sparse, block: Floats) -> Floats:
+    matrix = matrix.astype(block.dtype)
+    return np.array([matrix @ each for each in block])
 
 
 class _Releases(NamedTuple):
@@ -198,13 +211,13 @@ class _Sweep:
 
         found = communicator.gather(communicator.together(run))
         self._states = np.empty((len(self._states), len(firsts) * LANES), np.float32)
-        footprints = np.empty((len(firsts) * LANES, _MOMENTS, len(self._cells)), np.float32)
+        footprints = np.empty((len(firsts) * LANES, len(shapes), len(self._cells)), np.float32)
         for number, first in enumerate(firsts):
             state, moments = found[number % communicator.size][number // communicator.size]
             self._states[:, first : first + LANES] = state
             footprints[first : first + LANES] = moments[:, self._cells].transpose(2, 0, 1)
         self._states = self._states[:, : self._lanes]
-        return footprints[: self._lanes].reshape(self._lanes, _MOMENTS * len(self._cells))
+        return footprints[: self._lanes]
 
     def _leading(self, count: int) -> Floats:
         """Return the orthonormal mixtures that meet most of the anomalies. The first has all the
@@ -219,10 +232,9 @@ class _Sweep:
         return np.column_stack([turn[:, 0], turn[:, 1:] @ others])
 
 
-def _polynomials(days: int) -> Floats:
-    """Return orthonormal ones, (moments, days). Those that so few days lack are zero."""
-    found = np.linalg.qr(np.vander(np.linspace(-1, 1, days), _MOMENTS, increasing=True))[0].T
-    return np.pad(found, ((0, _MOMENTS - len(found)), (0, 0)))
+def _polynomials(days: int, terms: int) -> Floats:
+    """Return orthonormal ones, (terms, days)."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, days), terms, increasing=True))[0].T
 
 
 def _releases(
