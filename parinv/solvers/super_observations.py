@@ -63,9 +63,10 @@ def choose_bins(
 
 
 def _stages(days: int, boxes: int, most: int) -> int:
-    """Return how many. They are long if bins are scarce, and short if there are some to spare."""
+    """Return how many. They are long if bins are scarce, and short if they are crowded."""
     usual = min(days // _USUAL_DAYS, most // min(boxes, _USUAL_IN_A_STAGE))
-    return max(1, usual, min(days // _FEWEST_DAYS, most // min(boxes, _MOST_IN_A_STAGE)))
+    short = min(days // _FEWEST_DAYS, most // _MOST_IN_A_STAGE)
+    return max(1, usual, short * (boxes > _MOST_IN_A_STAGE))
 
 
 def _patches(points: Floats, weights: Floats, most: int) -> Ints:

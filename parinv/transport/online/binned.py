@@ -29,7 +29,7 @@ from parinv.transport.model.sampling import Samples
 
 _MOST_MOMENTS, _DAYS_A_MOMENT = 4, 3.5
 """Within a stage, a footprint is a polynomial in time, with a term for so many days."""
-_CARRIED = 32
+_CARRIED = 64
 """The fewest combinations that are handed on."""
 _FLOOR = 1e-18  # Keeps a spreading plume's edge out of the slow subnormal range.
 _METRES_ALIKE = 100.0
