@@ -1,13 +1,16 @@
 """Super-observations on line, and the coarse space of kernels and changing shapes."""
 
 from dataclasses import replace
+from datetime import date
 
+import cases
 import numpy as np
 import pytest
 from cases import solve, solver
 from stiff import Exact, stiff_problem
 
 from parinv.errors import Interrupted
+from parinv.geometry.period import Period
 from parinv.io.checkpoints import Checkpoints
 from parinv.parallel import Communicator
 from parinv.parallel.operators import dot_test
@@ -20,7 +23,11 @@ from parinv.solvers.settings import SolverSettings
 from parinv.solvers.systems import BinnedSystem
 from parinv.solvers.uncertainty import binned_space
 from parinv.transport.binning import Bins
+from parinv.transport.model.atmosphere import THICKNESS, earth
+from parinv.transport.model.engine import TransportModel
+from parinv.transport.model.idealised import IdealisedWinds
 from parinv.transport.online import binned
+from parinv.transport.online.operator import OnlineTransport
 
 pytestmark = pytest.mark.slow
 
@@ -45,16 +52,22 @@ def afresh(problem):
     return replace(problem, forward=replace(problem.forward, cache={}, passes=0))
 
 
-def test_binned_rows_are_nearly_the_sums_of_the_models(exact):
-    transport = exact("kernels").problem.forward.transport
-    day = transport.positions().day
-    number = np.arange(len(day)) % 45 + 45 * (day // 21).astype(int)
-    weights = np.random.default_rng(0).uniform(0.5, 1, len(day))
-    rows = transport.binned(Bins(number, weights, 135, np.array([0, 15, 30, 44, 59])))
-    prior = exact("kernels").problem.forward.prior_sqrt
-    flux = prior.apply(prior.draw(1)[None])
+def test_binned_rows_are_nearly_the_sums_of_the_models():
+    """Points, columns and long means, with nothing in the last stage."""
+    period, generator = Period(date(2011, 1, 1), date(2011, 4, 1)), np.random.default_rng(0)
+    samples = cases.samples(900, Period(date(2011, 1, 1), date(2011, 3, 10)))
+    column = np.arange(900) % 3 == 0
+    lat = np.where(column, generator.uniform(-80, 80, 900), samples.lat)
+    samples = replace(samples, lat=lat, layers=np.outer(column, THICKNESS))
+    model = TransportModel(earth(1), IdealisedWinds(), period)
+    transport = OnlineTransport.of(model, samples, cases.GRID, Communicator())
+    number = np.arange(900) % 45 + 45 * (samples.end // 23).astype(int)
+    weights = generator.uniform(0.5, 1, 900) * (np.arange(900) % 7 > 0)
+    rows = transport.binned(Bins(number, weights, 135, np.arange(0, 91, 15)))
+    waves = np.cos(np.arange(90)[:, None] / 9 + generator.uniform(0, 7, 42))
+    flux = 1e5 * waves[None] * generator.normal(size=42)
     expected = np.bincount(number, weights * transport.apply(flux)[0], 135)
-    assert np.linalg.norm(rows.apply(flux)[0] - expected) < 0.02 * np.linalg.norm(expected)
+    assert np.linalg.norm(rows.apply(flux)[0] - expected) < 0.03 * np.linalg.norm(expected)
     assert dot_test(rows) < 1e-13
 
 

@@ -236,7 +236,7 @@ class KrylovSolver(BatchSolver):
 
 
 class ConjugateGradients(KrylovSolver):
-    """CG with every direction kept (Rödenbeck 2005, 5.6), preconditioned by a coarse space."""
+    """CG with every direction kept (Rödenbeck 2005, 5.6), preconditioned where it can be."""
 
     methods: ClassVar = {"petsc": petsc.cg, "builtin": block_cg}
     remembered = None

@@ -28,6 +28,7 @@ from parinv.solvers.systems import AIM, BinnedSystem
 ROUNDS, ITERATIONS = 8, 1000
 _VALUES_AT_ONCE = 8_000_000
 """Of the observations' length, in one block."""
+_BEGUN = ("budgets-0.so-far", "solved-budgets-0")
 _SO_FAR = ("solutions", "residuals")
 
 
@@ -64,7 +65,13 @@ class ParameterSpace:
         return BlockCG(multiply, self._communicator, system.to_step, self._capacity)
 
     def suits(self, budgets: FluxSums) -> bool:
-        """Whether it has room for the budgets' solutions, or else a data space would have less."""
+        """Whether it has room for the budgets' solutions, or else a data space would have less.
+
+        Work that a data space has begun is left to that.
+        """
+        begun = (self.checkpoints.load(name, lambda _: True) for name in _BEGUN)
+        if any(begun):
+            return False
         count = np.prod(budgets.shape)
         shorter = self.system.ranges.length <= self.system.problem.rows.edges[-1]
         return bool(count <= self._capacity or count > MOST_IN_MATRIX or shorter)
