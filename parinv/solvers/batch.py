@@ -12,6 +12,7 @@ from parinv.arrays import Floats, Ints
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.priors.maps import FluxMaps
 from parinv.priors.sums import FluxSums
+from parinv.solvers.binned_inverse import most_bins
 from parinv.solvers.columns import COLUMNS_AT_ONCE
 from parinv.solvers.posterior import (
     MOST_IN_MATRIX,
@@ -107,7 +108,7 @@ class BatchSolver(Solver):
 
     def _bins(self, size: ProblemSize) -> float:
         """A flask site has about one super-observation for two values."""
-        return size.is_on_line * min(self.settings.coarse_size, size.observations / 2)
+        return size.is_on_line * min(most_bins(self.settings.coarse_size), size.observations / 2)
 
 
 def plain_iterations(size: ProblemSize) -> float:
@@ -132,7 +133,7 @@ def coarse_bytes(size: ProblemSize, coarse: float) -> float:
 
 @dataclass(eq=False)
 class IterativePosterior(Posterior):
-    """Each variance is a solve in observation space by block CG, to `budget_tolerance`."""
+    """Each variance is a solve by block CG, to `budget_tolerance`."""
 
     solver: BatchSolver
     _estimator: Estimator | None = None

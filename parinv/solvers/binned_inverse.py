@@ -34,7 +34,7 @@ _SET_UP_SHARE = 0.15
 """Of the runs that plain CG would take, what K C K' may cost."""
 _COLUMN_WORK = 6.0
 """A value of the prior's in a column of that costs as much as a step of this many points."""
-_FEWEST_BINS = 100
+_FEWEST_BINS, _MOST_BINS = 100, 20_000
 _MOST_MOVED = 0.3
 """The rows serve other errors until this share of the weight in a mean bin has moved."""
 _ROUNDING = {False: 1e-14, True: 3e-7}
@@ -132,7 +132,6 @@ class BinnedSignal:
             shared = communicator.sum((sums[:, np.flatnonzero(errors.fitted)] @ basis).toarray())
         free = None if trend is None else communicator.sum(sums @ trend.responses.T)
         alive, solve = np.flatnonzero(scales), None
-
         if communicator.is_root:
             matrix = self._signal[np.ix_(alive, alive)]
             if len(covariance):
@@ -140,7 +139,6 @@ class BinnedSignal:
             matrix.flat[:: len(alive) + 1] += problem.mu * noise[alive]
             factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
             solve = _Solver(factor, alive, None if free is None else free[alive])
-
         return BinnedInverse(problem, self._rows, sums, solve)
 
     def _scales(self, problem: Problem, weights: Floats) -> Floats:
@@ -186,11 +184,17 @@ def _weights(errors: FittedErrors) -> Floats:
     return errors.fitted / np.where(totals > 0, totals, np.inf)
 
 
+def most_bins(coarse_size: int) -> int:
+    """A mean does about half as much as a direction of a coarse space, and takes far less room."""
+    return min(2 * coarse_size, _MOST_BINS)
+
+
 def binned_inverse_of(
-    problem: Problem, most: int, trend: Trend | None = None
+    problem: Problem, coarse_size: int, trend: Trend | None = None
 ) -> BinnedInverse | None:
     """Return None where the transport has rows, or the problem is easy. Collective."""
-    forward, key = problem.forward, ("binned", most)
+    forward, most = problem.forward, most_bins(coarse_size)
+    key = "binned", most
     if not (most and forward.is_linear and isinstance(forward.transport, Binnable)):
         return None
     if forward.cache.get(key) is not None and not forward.cache[key].serves(problem):

@@ -47,7 +47,7 @@ log = logging.getLogger(__name__)
 
 _PRECONDITIONED_ITERATIONS = 19
 """Each solve of the reference case takes about this, for 10 years as for 30."""
-_BINNING_RUNS = 30
+_BINNING_RUNS = 40
 """The super-observations' rows and their Gram matrix take as long as this many model runs."""
 _COARSE_FLOPS = 24e9
 """One core's rate while it makes the coarse space, matched to the reference case's solve."""

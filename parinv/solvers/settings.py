@@ -26,8 +26,8 @@ class SolverSettings(Settings):
     """`auto` preconditions `cg` where it can. The others are the plain method, whose iterates are
     the same in either space."""
     coarse_size: int = Field(default=4000, ge=0, le=20_000)
-    """The most directions, or on line super-observations, that precondition `cg` and the sigmas'
-    solves; 0 for none."""
+    """The most directions that precondition `cg` and the sigmas' solves; 0 for none. On line,
+    twice as many means of the values do so, up to 20,000."""
     history: int = Field(default=40, ge=1, le=5000)
     """The steps that `lbfgs` and `popular` remember."""
     vectors: int = Field(default=10, ge=0, le=1000)
