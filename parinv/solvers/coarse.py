@@ -110,7 +110,7 @@ def stiffness(problem: Problem) -> float:
     """Return about the sum of the data's curvatures over the prior's, by one run of the adjoint,
     or 0 if the problem is easy. Collective."""
     communicator = problem.communicator
-    if communicator.sum(np.count_nonzero(problem.errors.fitted)) < _FEWEST_VALUES:
+    if problem.fitted_count < _FEWEST_VALUES:
         return 0.0
     gradient = problem.observe_adjoint(np.sign(problem.noise(_SEED))[None])
     found = communicator.dot(gradient, problem.forward.prior_sqrt.correlate(gradient)) / problem.mu
