@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 import pytest
 from test_transport_model import advance
-from weather_files import opened, storms
+from weather_files import on_mesh, opened, records, storms
 
 import parinv
 from parinv import InputError, dot_test
@@ -18,8 +18,10 @@ from parinv.geometry.period import Period
 from parinv.job.control import StopRequest
 from parinv.parallel import Communicator
 from parinv.transport.meteorology import netcdf
+from parinv.transport.meteorology.archive import Archive
+from parinv.transport.meteorology.catalogue import Catalogue
 from parinv.transport.meteorology.reader import Reader
-from parinv.transport.meteorology.store import _digest
+from parinv.transport.meteorology.store import StoredWeather, _digest
 from parinv.transport.model import physics
 from parinv.transport.model.atmosphere import LAYERS, SIGMA, earth
 from parinv.transport.model.engine import TransportModel
@@ -175,6 +177,31 @@ def test_keys_follow_the_records_that_are_used(job, tmp_path, monkeypatch, caplo
     assert not parinv.run(job, tmp_path / "e").summary["jacobian"]["reused"]
     with pytest.raises(InputError, match="not as it was for the run"):
         parinv.budget(tmp_path / "a", periods=["month"])
+
+
+def test_a_month_is_renewed_with_the_pressure_of_the_month_before(tmp_path):
+    """February's first winds lie on the pressure of 23 h, which is in January's file."""
+    storms(tmp_path / "winds.nc", "2011-01-30", 5)
+    storms(tmp_path / "a.nc", "2011-01-28T05", 4, more=["ps"])
+    storms(tmp_path / "b.nc", "2011-02-01T05", 2, more=["ps"])
+    paths = [tmp_path / name for name in ("winds.nc", "surface-a.nc", "surface-b.nc")]
+    period, time = Period(date(2011, 1, 31), date(2011, 2, 2)), "2011-02-01T01"
+
+    def first_winds():
+        catalogue = Catalogue([path.name for path in paths], tmp_path, {}, tmp_path / "store")
+        entries = catalogue.entries(Communicator())
+        files = Archive.of(catalogue, entries, period, ["surface_pressure"])
+        weather = StoredWeather(files, earth(1), np.array([time], "M8[s]"), tmp_path / "store")
+        weather.fill(Communicator())
+        return [on_mesh(each, *records(files, time), level=1) for each in (weather, files)]
+
+    before, _ = first_winds()
+    with netCDF4.Dataset(paths[1], "a") as dataset:
+        dataset["ps"][-1] *= 0.9
+    os.utime(paths[1], (0, 0))
+    stored, read = first_winds()
+    assert np.abs(read - before).max() > 0.1
+    np.testing.assert_array_equal(stored, read)
 
 
 def test_a_records_hash_ignores_its_last_bit_but_no_real_change():

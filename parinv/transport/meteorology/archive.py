@@ -57,11 +57,12 @@ class FileSeries:
             times = day + (times - days)
         return self.components[0].records(times)
 
-    def needs(self, records: Ints) -> list[tuple[Timeline, Ints]]:
-        """Return all that has to be read for these records."""
+    def needs(self, records: Ints, nearest: bool = False) -> list[tuple[Timeline, Ints]]:
+        """Return all that has to be read for these records. `nearest` is as in `Timeline`."""
         needed = [(each, records) for each in self.components]
         if self.pressure is not None:
-            needed.append((self.pressure, self.pressure.records(needed[0][0].middles[records])))
+            times = self.components[0].middles[records]
+            needed.append((self.pressure, self.pressure.records(times, nearest)))
         return needed
 
     def read(self, reader: Reader, records: Ints) -> Floats:

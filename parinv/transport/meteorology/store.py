@@ -49,18 +49,21 @@ class Month:
     def opened(self) -> AbstractContextManager[h5py.File]:
         return hdf5.reading(self.path, FORMAT_VERSION, _CURE)
 
-    def stored(self) -> tuple[Ints, Ints] | None:
-        """Return the records' rows in the file and their digests, unless any is not there."""
+    def digests(self) -> Ints | None:
+        """Return the digests of its records from the file, unless any is not there."""
         if not self.path.exists():
             return None
         with self.opened() as file:
             times, digests = file["times"][()], file["digests"][()]
-        rows = np.searchsorted(times, self.times)
-        return (rows, digests[rows]) if np.isin(self.times, times).all() else None
+        return (
+            digests[np.searchsorted(times, self.times)]
+            if np.isin(self.times, times).all()
+            else None
+        )
 
     def write(self, reader: Reader) -> None:
         """What the file holds already, for another period or from another run, is kept."""
-        if self.stored() is not None:
+        if self.digests() is not None:
             return
         times, values = self.times, self.series.read(reader, self.records)
         if self.path.exists():
@@ -97,12 +100,12 @@ class StoredSeries:
             Month(series, records, folder / f"{name}-{month}-{_sources(series, month)}.h5")
             for month, records in zip(months, np.split(used, self._firsts[1:]), strict=True)
         ]
-        self.found: list[tuple[Ints, Ints] | None] = [None] * len(self.months)
-        """Each month's `stored`, as far as that is known."""
+        self.found: list[Ints | None] = [None] * len(self.months)
+        """Each month's `digests`, as far as that is known."""
 
     def digests(self, records: Ints) -> Ints:
         """Return a hash of each record's values on the mesh, once the months are stored."""
-        every = np.concatenate([each[1] for each in self.found if each is not None])
+        every = np.concatenate([each for each in self.found if each is not None])
         assert len(every) == len(self.used)
         return every[np.searchsorted(self.used, records)]
 
@@ -117,7 +120,7 @@ class StoredSeries:
             with month.opened() as file:
                 # Another job may have added records since, so they are found by their times.
                 rows = np.searchsorted(file["times"][()], month.times[some])
-                if not np.array_equal(file["digests"][()][rows], found[1][some]):
+                if not np.array_equal(file["digests"][()][rows], found[some]):
                     raise InputError(f"{month.path}: it changed during the run. Run it again.")
                 return file["values"][rows[0] : rows[-1] + 1][rows - rows[0]]
 
@@ -135,11 +138,11 @@ def _sources(series: FileSeries, month: np.datetime64) -> str:
     timeline, found = series.components[0], []
     first, end = np.searchsorted(timeline.middles, np.array([month, month + 1], "datetime64[s]"))
     records = np.arange(first, min(end, timeline.last + 1))
-    for each in (*series.components, series.pressure):
-        if each is not None:
-            within = np.searchsorted(each.middles, timeline.middles[records]).clip(max=each.last)
-            parts = (each.parts[file] for file in np.unique(each.axis.files[within]))
-            found.append([(str(e.path), e.size, e.modified, held.name) for e, held in parts])
+    for each, needed in series.needs(records, nearest=True):
+        # Stored months' names also count the file of the first record at or after each time.
+        after = np.searchsorted(each.middles, timeline.middles[records]).clip(max=each.last)
+        parts = (each.parts[file] for file in np.unique(each.axis.files[np.r_[needed, after]]))
+        found.append([(str(e.path), e.size, e.modified, held.name) for e, held in parts])
     return fingerprint(found)[:12]
 
 
@@ -233,7 +236,7 @@ class StoredWeather:
 
     def _find(self, communicator: Communicator) -> None:
         found = communicator.on_root(
-            lambda: [[month.stored() for month in each.months] for each in self.series.values()]
+            lambda: [[month.digests() for month in each.months] for each in self.series.values()]
         )
         for series, own in zip(self.series.values(), found, strict=True):
             series.found = own

@@ -58,20 +58,21 @@ class Timeline:
         more = f" and {count - 1} more" if count > 1 else ""
         return f"{self.parts[0][0].path.name}{more} ({when or f'{len(axis)} records, {axis}'})"
 
-    def records(self, times: Times) -> Ints:
+    def records(self, times: Times, nearest: bool = False) -> Ints:
+        """Return the record in force at each time. Outside them, take the `nearest` or fail."""
         axis, days = self.axis, times.astype("datetime64[D]")
         lower, upper = axis.spans(days)
         seconds = (times - days) / np.timedelta64(1, "s")
         positions = lower + seconds * ((upper - lower) / SECONDS_PER_DAY)
         records = np.searchsorted(axis.edges, positions, "right") - 1
         outside = (records < 0) | (records >= len(axis))
-        if outside.any():
+        if outside.any() and not nearest:
             raise InputError(
                 f"{self.parts[0][0].path}: the records of the {self.words} cover {axis}, but they "
                 f"are needed at {times[outside].min().astype('datetime64[m]')}. Add files to "
                 "transport.winds, or shorten the period."
             )
-        return np.minimum(records, self.last)
+        return records.clip(0, self.last)
 
     @cached_property
     def middles(self) -> Times:
