@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from parinv.arrays import Floats
 from parinv.geometry.period import decimal_year
@@ -21,10 +22,27 @@ def years(times: Any) -> Floats:
     )
 
 
-def budget_series(rows: pd.DataFrame, trusted: Floats, units: str) -> str:
-    """Draw one region's and component's annual budgets as steps, with one-sigma bands."""
+def budget_series(tables: Iterable[pd.DataFrame], trusted: Floats, units: str) -> Iterator[str]:
+    """Draw each region's and component's annual budgets as steps, with one-sigma bands."""
     figure = Figure(figsize=(4.0, 2.3))
     axes = figure.add_axes((0.185, 0.12, 0.765, 0.85), ylabel=units)
+    axes.use_sticky_edges = False
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_label_coords(0.5, 0)
+    for rows in tables:
+        _budget_steps(axes, rows, trusted)
+        yield embedded(figure)
+        _erase(axes)
+
+
+def _erase(axes: Axes) -> None:
+    """Remove what was plotted. One figure serves many, since making axes takes longer than that."""
+    for drawn in [*axes.lines, *axes.patches]:
+        drawn.remove()
+    axes.relim()
+
+
+def _budget_steps(axes: Axes, rows: pd.DataFrame, trusted: Floats) -> None:
     edges = np.append(years(rows.start), years(rows.end)[-1])
     for name, colour, width, shade in (
         ("prior", PRIOR, 1.0, 0.16),
@@ -46,24 +64,20 @@ def budget_series(rows: pd.DataFrame, trusted: Floats, units: str) -> str:
         axes.plot((edges[:-1] + edges[1:]) / 2, rows.truth, "o", color=TRUTH, ms=3)
     for span in ((edges[0], trusted[0]), (trusted[1], edges[-1])):
         axes.axvspan(*span, facecolor="none", edgecolor="#c9c9c9", hatch="///", lw=0, zorder=0)
-    axes.use_sticky_edges = False
     axes.set_xlim(edges[0], edges[-1])
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    return embedded(figure)
 
 
 def site_fits(records: Iterable[pd.DataFrame]) -> Iterator[str]:
-    """Draw each site's values and their residuals.
-
-    One figure serves all, since making axes takes longer than drawing them.
-    """
+    """Draw each site's values and their residuals."""
     figure = Figure(figsize=(6.0, 3.0))
     upper = figure.add_axes((0.1, 0.42, 0.87, 0.56), ylabel="ppm")
     lower = figure.add_axes((0.1, 0.09, 0.87, 0.27), ylabel="residual", sharex=upper)
     upper.tick_params(labelbottom=False)
     lower.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     for axes in (upper, lower):
+        # A label with no place of its own, even an empty one, has every tick measured.
         axes.yaxis.set_label_coords(-0.075, 0.5)
+        axes.xaxis.set_label_coords(0.5, 0)
     for rows in records:
         rejected, kept = rows[rows.role == "rejected"], rows[rows.role != "rejected"]
         times = years(kept.time)
@@ -77,9 +91,7 @@ def site_fits(records: Iterable[pd.DataFrame]) -> Iterator[str]:
         lower.axhline(0, color=POSTERIOR, lw=0.8)
         yield embedded(figure)
         for axes in (upper, lower):
-            for drawn in list(axes.lines):
-                drawn.remove()
-            axes.relim()
+            _erase(axes)
 
 
 def convergence(history: pd.DataFrame, bound: float) -> str:
@@ -90,6 +102,9 @@ def convergence(history: pd.DataFrame, bound: float) -> str:
         label = "all values" if solve == 1 else "without outliers"
         panels[0].semilogy(rows.iteration, rows.bound, label=label)
         panels[1].semilogy(rows.iteration, rows.cost)
+    for axes in panels[:2]:  # The usual labels are mathtext, whose parser is slow to start.
+        axes.yaxis.set_major_formatter(LogFormatter())
+        axes.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
     panels[0].axhline(bound, color=PRIOR, ls="--", lw=1, label="target")
     panels[0].legend()
     for name in watched:

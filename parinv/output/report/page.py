@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from parinv.output.report.ensemble import ensemble_section
 from parinv.parallel import Communicator
 
 _MOST_PANELS, _MOST_PAINTERS, _VECTORS_SHOWN = 150, 8, 3
-_SHARED = ("series", "fits", "flux_maps", "reduction_maps")
+_SHARED = ("series", "fits", "flux_maps", "reduction_maps", "sections")
 _ROUNDING = 1e-9
 _GRAMS = 1e3 * CARBON_MOLAR_MASS * SECONDS_PER_YEAR
 _SLIGHT = 0.05
@@ -53,6 +53,7 @@ def write_report(
             rounds = zip_longest(*(part[key] for part in drawn))
             content[key] = [item for turn in rounds for item in turn if item is not None]
         content["flux_maps"] = [each for maps in content["flux_maps"] for each in maps]
+        content.update(content.pop("sections"))
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("parinv.output.report", "."),
             autoescape=True,
@@ -80,7 +81,20 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
     history, trend = read_table(folder / "convergence.csv"), folder / "trend.csv"
     shown = list(sites.site[:_MOST_PANELS])[share]
     records = _records(folder, sites[sites.site.isin(shown)])
+    panels, whole_world = series[:_MOST_PANELS][share], "globe" in set(budgets.region)
+    bound = summary["job"]["solver"]["bound"]
+    sections: dict[str, Callable[[], Any]] = {
+        "convergence": lambda: "bound" in history and charts.convergence(history, bound),
+        "site_map": lambda: maps.site_map(sites.dropna(subset="lat"), whole_world),
+        "errors": lambda: _errors(folder / "twin.nc", history, summary),
+        "correlation": lambda: _correlation(folder / "covariance.nc", [key for key, _ in series]),
+        "svd": lambda: _svd(folder, sites),
+        "aircraft": lambda: aircraft_section(folder),
+    }
+    # Rank 0 has the most of every other kind, so these are dealt out from the last rank.
+    own = list(sections)[share.step - 1 - share.start :: share.step]
     with styled():
+        steps = charts.budget_series((rows for _, rows in panels), charts.years(trusted), units)
         return {
             "summary": summary,
             "job": summary["job"],
@@ -99,10 +113,7 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
             .pivot(index=["start", "end"], columns="component")
             .iterrows(),
             "components": list(dict.fromkeys(budgets.component)),
-            "series": [
-                (*key, charts.budget_series(rows, charts.years(trusted), units))
-                for key, rows in series[:_MOST_PANELS][share]
-            ],
+            "series": [(*key, image) for (key, _), image in zip(panels, steps, strict=True)],
             "series_left": len(series[_MOST_PANELS:]),
             "flux_maps": [
                 list(_flux_maps(folder / "flux.nc", span, name))
@@ -112,21 +123,15 @@ def _content(folder: Path, summary: dict[str, Any], share: slice) -> dict[str, A
                 (name, _sigma_map(folder / "sigma.nc", span, name))
                 for name in _components(folder / "sigma.nc", "_posterior_sd")[share]
             ],
-            "site_map": maps.site_map(sites.dropna(subset="lat"), "globe" in set(budgets.region)),
             "fit_file": fit_path(folder).name,
+            "sections": [(name, sections[name]()) for name in own],
             "sites": list(sites.itertuples()),
             "fits": list(
                 zip(shown, charts.site_fits(records[site] for site in shown), strict=True)
             ),
-            "convergence": "bound" in history
-            and charts.convergence(history, summary["job"]["solver"]["bound"]),
-            "errors": _errors(folder / "twin.nc", history, summary) if share.start == 0 else None,
-            "svd": _svd(folder, sites) if share.start == 0 else None,
             "offsets": _offsets(folder / "offsets.csv"),
-            "aircraft": aircraft_section(folder) if share.start == 0 else None,
             "ensemble": ensemble_section(folder, units),
             "trend": list(read_table(trend).itertuples()) if trend.exists() else [],
-            "correlation": _correlation(folder / "covariance.nc", [key for key, _ in series]),
             "job_text": json.dumps(summary["job"], indent=2, ensure_ascii=False),
         }
 
