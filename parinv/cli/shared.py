@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ import typer
 
 import parinv
 from parinv.cli.console import show_log
+from parinv.cli.start import importing
 from parinv.errors import INTERRUPTED_STATUS, InputError, Interrupted, ParinvError
 
 if TYPE_CHECKING:
@@ -65,6 +67,9 @@ def load(context: Any, job: Path, data: Path | None, overrides: list[str] | None
 @contextmanager
 def all_ranks() -> Iterator["Communicator"]:
     """Start MPI. Only rank 0 speaks, and the others wait for it before they end in an error."""
+    with importing():
+        # Now, or the other ranks would begin their imports only once rank 0 has read the job.
+        import_module("parinv.job.run")
     from parinv.io.progress import Heartbeat
     from parinv.parallel import world
 
