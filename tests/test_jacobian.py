@@ -1,6 +1,7 @@
 import shutil
 from dataclasses import replace
 from datetime import date
+from unittest.mock import Mock
 
 import cases
 import h5py
@@ -12,7 +13,7 @@ from parinv import InputError, dot_test
 from parinv.geometry.period import Period
 from parinv.parallel import Communicator
 from parinv.priors.inputs.synthetic import synthetic_flux
-from parinv.transport.jacobian import trial
+from parinv.transport.jacobian import steady, trial
 from parinv.transport.jacobian.plan import plan_rows
 from parinv.transport.jacobian.rows import WindowedRows
 from parinv.transport.model.atmosphere import earth
@@ -147,6 +148,45 @@ def test_years_share_rows_exactly_and_leap_days_do_not(tmp_path):
     for number in range(8):
         alone = cases.jacobian(tmp_path, SERIAL, samples.subset(np.array([number])), period)[0]
         assert values(alone, daily)[0] == pytest.approx(values(shared, daily)[number], abs=1e-4)
+
+
+class Breathing(IdealisedWinds):
+    """With a surface pressure for each month, so that air moves between columns as months turn."""
+
+    @property
+    def series(self):
+        def on_mesh(air):
+            return lambda month: air.surface_pressure * (1 + 0.02 * np.sin(air.lat / 20 + month))
+
+        return {"wind": self, "surface_pressure": Mock(records=self.records, on_mesh=on_mesh)}
+
+
+@pytest.mark.parametrize(("winds", "window"), [(IdealisedWinds(), 30), (Breathing(), 9)])
+def test_rows_that_share_their_last_days_are_those_built_alone(
+    tmp_path, monkeypatch, winds, window
+):
+    """Forty daily sites, of which some sample at midnight and some are means over days."""
+    generator, period = np.random.default_rng(0), Period(date(2001, 1, 1), date(2001, 3, 12))
+    places = generator.uniform([-80, -180, 0, 5], [80, 180, 3000, 50], (40, 4))
+    hours, lengths = generator.choice([0, 1, 45, 63], 40) / 64, generator.choice([0, 0, 2.5], 40)
+    end = (np.arange(3, period.days)[:, None] + hours).ravel()
+    start = end - np.tile(lengths, period.days - 3)
+    samples = Samples(*np.tile(places, (period.days - 3, 1)).T, start, end)
+    days, adjoint = [], TransportModel.adjoint
+    monkeypatch.setattr(TransportModel, "adjoint", lambda *all: days.append(1) or adjoint(*all))
+
+    def built(name):
+        days.clear()
+        keys = {"share_rows": False, "window_days": window, "far_field": 24}
+        return cases.jacobian(tmp_path / name, SERIAL, samples, period, winds, **keys)[0], len(days)
+
+    shared, few = built("shared")
+    monkeypatch.setattr(TransportModel, "steady_cuts", lambda self: np.arange(period.days + 1))
+    monkeypatch.setattr(steady, "LANES", 10**6)  # No shared run is then worth its lanes.
+    alone, many = built("alone")
+    assert few < 0.75 * many
+    for found, expected in ((shared.near, alone.near), (shared.far, alone.far)):
+        np.testing.assert_allclose(found.lines, expected.lines, 0, 1e-6 * expected.lines.max())
 
 
 def test_reuse_needs_the_same_inputs(built):

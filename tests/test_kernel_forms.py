@@ -26,6 +26,7 @@ from parinv.transport.model.idealised import IdealisedWinds
 from parinv.transport.online.column import (
     above,
     below,
+    element,
     load,
     lowest_layer,
     maximum,
@@ -54,10 +55,13 @@ def test_the_adjoint_step_is_its_two_matrices(form):
     columns = generator.normal(size=(cells, LAYERS, LAYERS)).astype(np.float32)
     state, result = generator.normal(size=(2, cells * LAYERS, LANES)).astype(np.float32)
     surface, room = np.ones((cells, LANES), np.float32), np.ones((LAYERS, LANES), np.float32)
-    blocks = sparse.bsr_array(horizontal, blocksize=(4, 4))
+    order = generator.permutation(cells).astype(np.uint32)
+    by_cell = horizontal.reshape(cells, LAYERS, -1)
+    blocks = sparse.bsr_array(np.vstack(by_cell[order]), blocksize=(4, 4))
     weights = np.ascontiguousarray(blocks.data.diagonal(axis1=1, axis2=2), np.float32)
     matrix = blocks.indptr.astype(np.uint32), 4 * blocks.indices.astype(np.uint32), weights
-    getattr(kernels.step_adjoint, form)(columns, *matrix, 0.5, surface, state, room, result)
+    step = getattr(kernels.step_adjoint, form)
+    step(order, columns[order], *matrix, 0.5, surface, state, room, result)
     expected = columns @ (horizontal @ state).reshape(cells, LAYERS, LANES)
     np.testing.assert_allclose(result.reshape(expected.shape), expected, atol=1e-5)
     np.testing.assert_allclose(surface, 1 + 0.5 * expected[:, 0], atol=1e-5)
@@ -91,7 +95,7 @@ def each_operation(wide, narrow, out):
     others = (maximum(a, b), maximum(a, 0.0), where_positive(a, b), above(a), below(a))
     for index, column in enumerate(results + others):
         store(out, index, column)
-    return lowest_layer(a)
+    return lowest_layer(a), element(narrow, LAYERS + 3)
 
 
 @pytest.mark.parametrize("form", ["plain", "intrinsic"])
@@ -103,7 +107,7 @@ def test_a_columns_operations_are_numpys(form):
         intrinsics = import_module("parinv.transport.online.intrinsics")
         operations = with_replacements(each_operation, intrinsics)
     a, b = wide[1], narrow[2].astype(float)
-    assert operations(wide, narrow, out) == a[0]
+    assert operations(wide, narrow, out) == (a[0], narrow[1, 3])
     with np.errstate(divide="ignore"):
         expected = [a + b, a - b, a * b, a / b, 2 * a, 1 / a, a + 3, np.minimum(a, b)]
     expected += [np.maximum(a, b), a.clip(0), (a > 0) * b, np.r_[a[1:], 0], np.r_[0, a[:-1]]]

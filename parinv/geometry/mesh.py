@@ -82,6 +82,30 @@ class Mesh:
         table[cell, np.arange(len(cell)) - np.searchsorted(cell, cell)] = other
         return table
 
+    def side_faces(self) -> tuple[Ints, Ints]:
+        """Return the face to each of `neighbours`, and 1 if its normal points outward, else -1.
+
+        Both have shape (cells, 6). A pentagon's sixth side has face 0, and the sign 0.
+        """
+        cells, around = np.arange(self.size)[:, None], self.neighbours()
+        keys = np.minimum(cells, around) * self.size + np.maximum(cells, around)
+        faces = np.searchsorted(self.face_cells.astype(np.int64) @ [self.size, 1], keys)
+        return faces * (around != cells), np.sign(around - cells)
+
+    def spiral(self) -> Ints:
+        """Return all cells along a path from neighbour to neighbour, which winds from pole to pole.
+
+        It keeps to the edge of the cells that it has left behind, and jumps only at a dead end.
+        """
+        around, left, path = self.neighbours().tolist(), set(range(1, self.size)), [0]
+        while left:
+            ways = [
+                (len(left.intersection(around[at])), at) for at in around[path[-1]] if at in left
+            ]
+            path.append(min(ways)[1] if ways else min(left))
+            left.remove(path[-1])
+        return np.array(path)
+
     def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """Return the three cells around each point and their linear weights, both (points, 3)."""
         corners = self.centres[self.triangles]

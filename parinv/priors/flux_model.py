@@ -106,7 +106,7 @@ class FluxModel:
         total = np.zeros((time.shape[0], self.cells if space is None else space.shape[0]))
         for budget, series in self.fixed:
             if budgets is None or budget in budgets:
-                total += series.project(time, space)
+                series.project(time, space, total)
         return total
 
     def flux(self, parameters: Floats, time: Sparse, space: Sparse) -> Floats:

@@ -11,7 +11,7 @@ from scipy import sparse
 from parinv.arrays import Floats, Ints, Sparse
 from parinv.geometry.period import Period
 
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE, _VALUES_IN_CACHE = 1 << 21, 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +31,25 @@ class FluxSeries:
         """Return the series of records that are already in memory."""
         return cls(sparse.csr_array(weights), records.__getitem__, records.shape[1])
 
-    def project(self, time: Floats | Sparse, space: Sparse | None = None) -> Floats:
-        """Return time @ flux @ space.T, reading only the records that `time` touches."""
+    def project(
+        self, time: Floats | Sparse, space: Sparse | None = None, total: Floats | None = None
+    ) -> Floats:
+        """Return time @ flux @ space.T, reading only the records that `time` touches.
+
+        If `total` is given, it is added to that in place.
+        """
         mix = sparse.csc_array(sparse.csr_array(time) @ self.weights)
         needed = np.flatnonzero(np.diff(mix.indptr))
-        total = np.zeros((time.shape[0], self.cells if space is None else space.shape[0]))
-        step = max(1, _VALUES_AT_ONCE // self.cells)
+        if total is None:
+            total = np.zeros((time.shape[0], self.cells if space is None else space.shape[0]))
+        step, rows = max(1, _VALUES_AT_ONCE // self.cells), 1 + _VALUES_IN_CACHE // self.cells
         for first in range(0, len(needed), step):
             batch = needed[first : first + step]
-            records = self.read(batch)
-            total += sparse.csr_array(mix[:, batch]) @ (
-                records if space is None else (space @ records.T).T
-            )
+            records, shares = self.read(batch), sparse.csr_array(mix[:, batch])
+            records = np.ascontiguousarray(records if space is None else (space @ records.T).T)
+            used = np.flatnonzero(np.diff(shares.indptr))
+            for row in range(used[0], used[-1] + 1, rows):
+                total[row : row + rows] += shares[row : row + rows] @ records
         return total
 
 

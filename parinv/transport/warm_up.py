@@ -4,6 +4,7 @@ from datetime import date
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from parinv.compiled import why_plain
 from parinv.gemm import times
@@ -52,6 +53,7 @@ def _run_each() -> None:
     for count in (1, 6):
         block = np.zeros((count, 2, 2))
         rows.add_normal(block, np.zeros((count, 1)), np.ones(1), block.copy())
+    rows.mixed(sparse.eye_array(1, format="csr"))
     ones = np.ones((2, 2))
     for kind in (np.float32, np.float64):
         times(ones.astype(kind), ones.astype(kind))

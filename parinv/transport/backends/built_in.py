@@ -19,7 +19,7 @@ from parinv.transport.backends.samples import samples_of
 from parinv.transport.backends.spec import TransportSpec
 from parinv.transport.imported.store import is_imported
 from parinv.transport.jacobian.keys import find_store, store_of_pieces
-from parinv.transport.jacobian.plan import plan_rows, reach_days
+from parinv.transport.jacobian.plan import Plan, plan_rows, reach_days
 from parinv.transport.jacobian.provide import provide_jacobian
 from parinv.transport.jacobian.trial import error_of
 from parinv.transport.model.engine import STEP_BYTES
@@ -47,6 +47,7 @@ class BuiltIn(FullModel):
                 "Name it as transport.jacobian."
             )
         super().__init__(spec, inputs, winds, communicator)
+        self._plan: Plan | None = None
 
     def provide(self, root: Path, checkpoints: Checkpoints) -> tuple[Transport, dict[str, Any]]:
         communicator, settings, samples = self.communicator, self.settings, self._all_samples()
@@ -55,7 +56,8 @@ class BuiltIn(FullModel):
             store = find_store(root, self.model, samples, settings, digests)
         else:
             self.weather.fill(communicator, checkpoints.stopping)
-            store = store_of_pieces(root, self.model, samples, settings, self.weather)
+            plan = self._planned(samples)
+            store = store_of_pieces(root, self.model, samples, settings, self.weather, plan)
         if not communicator.on_root(store.folder.exists):
             cure = "Set transport.store to another folder."
             communicator.on_root(lambda: make_writable(root, cure))
@@ -69,7 +71,9 @@ class BuiltIn(FullModel):
             self._trial_flux,
             communicator,
             checkpoints,
+            lambda: self._planned(samples),
         )
+        self._plan = None
         self.report(record["trial_flux"], "a synthetic flux")
         return jacobian, {"folder": str(store.folder), "key": store.key, **record}
 
@@ -89,7 +93,8 @@ class BuiltIn(FullModel):
         return error
 
     def resources(self, ranks: int, knots: int) -> TransportResources:
-        model, index = self.model, plan_rows(self.model, self._all_samples(), self.settings).index
+        plan = self._planned(self._all_samples())
+        model, index = self.model, plan.index
         cells, days, months = model.atmosphere.mesh.size, model.period.days, len(index.month_edges)
         far, kinds = min(self.settings.far_field, 6 * cells), len(np.unique(index.month_kind))
         row_bytes, month_bytes = 4 * (index.row_lengths * cells + far), 4 * far * (far + 2 * cells)
@@ -123,13 +128,18 @@ class BuiltIn(FullModel):
         """A store is named and laid out by all the samples, so they are gathered for that long."""
         return samples_of(self.observations.whole(), self.spec.period)
 
+    def _planned(self, samples: Samples) -> Plan:
+        """The estimate, the store's name and the build all need it, so it is kept until then."""
+        self._plan = self._plan or plan_rows(self.model, samples, self.settings)
+        return self._plan
+
     def _trial_flux(self, transport: Transport) -> Floats:
         """Return a realistic flux that no job changes, so that a stored check stays true."""
-        series = (synthetic_flux(name, self.grid) for name in ("fossil", "land_seasonal", "ocean"))
-        parts = [
-            part.on(self.spec.period).project(transport.time, transport.space) for part in series
-        ]
-        return np.sum(parts, axis=0)[None]
+        total = np.zeros((transport.time.shape[0], transport.space.shape[0]))
+        for name in ("fossil", "land_seasonal", "ocean"):
+            series = synthetic_flux(name, self.grid).on(self.spec.period)
+            series.project(transport.time, transport.space, total)
+        return total[None]
 
     def report(self, error: dict[str, float], flux: str) -> None:
         rms = error["rms_error_ppm"]

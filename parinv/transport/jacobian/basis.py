@@ -1,5 +1,7 @@
 """The smooth 3-D functions that carry the far field."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import lpmv
 
@@ -10,8 +12,32 @@ from parinv.transport.model.atmosphere import LAYERS, THICKNESS, Atmosphere
 _ZONAL_PENALTY = 1.0
 
 
-def smooth_basis(atmosphere: Atmosphere, size: int) -> Floats:
-    """Return spherical harmonics times layers, shape (cells * layers, at most `size`).
+@dataclass(frozen=True, eq=False)
+class SmoothBasis:
+    """The columns of kron(horizontal, vertical), from (cells, harmonics) and (layers, layers)."""
+
+    horizontal: Floats
+    vertical: Floats
+
+    @property
+    def size(self) -> int:
+        return self.horizontal.shape[1] * LAYERS
+
+    def functions(self, numbers: range) -> Floats:
+        """Return these columns, shape (cells * layers, len(numbers))."""
+        harmonic, profile = np.divmod(numbers, LAYERS)
+        products = self.horizontal[:, None, harmonic] * self.vertical[:, profile]
+        return products.reshape(-1, len(numbers))
+
+    def products(self, state: Floats) -> Floats:
+        """Return state.T @ basis, for a float32 state of shape (cells * layers, lanes)."""
+        by_layer = self.horizontal.T.astype(np.float32) @ state.reshape(len(self.horizontal), -1)
+        found = self.vertical.T @ by_layer.reshape(-1, LAYERS, state.shape[1])
+        return found.reshape(self.size, -1).T.astype(np.float32)
+
+
+def smooth_basis(atmosphere: Atmosphere, size: int) -> SmoothBasis:
+    """Return at most `size` spherical harmonics times layers.
 
     They are orthonormal in the mean over air mass, and the first is 1 everywhere. Winds smear a
     tracer along latitudes first, so zonal waves are admitted later than their degree suggests.
@@ -29,7 +55,7 @@ def smooth_basis(atmosphere: Atmosphere, size: int) -> Floats:
     ]
     horizontal = _orthonormal(np.column_stack(harmonics), atmosphere.mass[:, 0])
     vertical = _orthonormal(np.tri(LAYERS), THICKNESS)
-    return np.kron(horizontal, vertical)
+    return SmoothBasis(horizontal, vertical)
 
 
 def _orthonormal(columns: Floats, weights: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Which stored row belongs to which observation, and which days its columns stand for."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,3 +50,9 @@ class RowIndex:
 def runs(firsts: Ints, lengths: Ints) -> Ints:
     """Return range(first, first + length) for each pair, joined."""
     return (firsts - np.cumsum(lengths) + lengths).repeat(lengths) + np.arange(lengths.sum())
+
+
+def numbers(keys: Iterable[Hashable]) -> Ints:
+    """Number the keys by their first appearance."""
+    seen: dict[Hashable, int] = {}
+    return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=np.int64)

@@ -7,7 +7,7 @@ more than the product. `WindowedRows` describes how the rows are held.
 import numpy as np
 
 from parinv.arrays import Floats, Ints
-from parinv.compiled import ANY_ORDER, kernel
+from parinv.compiled import ANY_ORDER, kernel, two_forms
 
 
 @kernel(inline="always")
@@ -16,12 +16,19 @@ def _quad_lines(lines: Floats, firsts: Ints, step: int) -> tuple[Floats, ...]:
     return later[firsts[0]], later[firsts[1]], later[firsts[2]], later[firsts[3]]
 
 
+@kernel(forceinline=True)
+def fetch_line(lines: Floats, line: int) -> None:
+    """Hint that a line will soon be read. Plain numba cannot, so this does nothing."""
+
+
+@two_forms("parinv.transport.jacobian.intrinsics")
 @kernel(fastmath=ANY_ORDER)
 def multiply(
     lines: Floats,
     firsts: Ints,
     outputs: Ints,
     spans: Ints,
+    ahead: Ints,
     columns: Ints,
     block: Floats,
     values: Floats,
@@ -31,7 +38,7 @@ def multiply(
     """values += block @ rows.T, then result += (weights * values) @ rows, reading each row once.
 
     Rows come in quads, four with the same window, which share each load of `block` and `result`.
-    A quad is still in the cache for the second product.
+    A quad is still in the cache for the second product, and the next one is fetched meanwhile.
 
     Parameters
     ----------
@@ -41,6 +48,8 @@ def multiply(
         last place, whose weight is zero.
     spans : (quads, 2)
         Quad q meets the columns `columns[spans[q, 0] : spans[q, 1]]`.
+    ahead : (quads, 4)
+        The next quad's `firsts`, or -1 for rows whose lines an earlier quad has read.
     block, result : (k, columns, width)
         An empty `block` skips the first product, and an empty `result` the second.
     values : (k, rows + 1)
@@ -66,6 +75,9 @@ def multiply(
             for step in range(len(window) if len(result) else 0):
                 a, b, c, d = _quad_lines(lines, firsts[quad], step)
                 x = result[vector, window[step]]
+                for row in range(4 if len(block) else 0):
+                    if ahead[quad, row] >= 0:
+                        fetch_line(lines, ahead[quad, row] + step)
                 for cell in range(len(x)):
                     x[cell] += s0 * a[cell] + s1 * b[cell] + s2 * c[cell] + s3 * d[cell]
 
@@ -97,3 +109,25 @@ def add_products(
                 spread[at] = line[np.uint64(pattern_of[at])]
             for at in range(len(spread)):
                 total[at] += spread[at] * time[at]
+
+
+@kernel(fastmath={"contract"})
+def combine_lines(
+    lines: Floats, firsts: Ints, spans: Ints, terms: Floats, starts: Ints, result: Floats
+) -> None:
+    """Make each row's new lines from its old, summing in float64.
+
+    For each (new, old, weight) of `terms[spans[row, 0] : spans[row, 1]]`, which are sorted by
+    `new`, result[starts[row] + new] gets weight * lines[firsts[row] + old].
+    """
+    total = np.zeros(lines.shape[1])
+    for row in range(len(firsts)):
+        for term in range(spans[row, 0], spans[row, 1]):
+            new, weight = terms[term, 0], terms[term, 2]
+            line = lines[firsts[row] + int(terms[term, 1])]
+            for cell in range(len(total)):
+                total[cell] += weight * line[cell]
+            if term + 1 == spans[row, 1] or terms[term + 1, 0] != new:
+                line = result[starts[row] + int(new)]
+                for cell in range(len(total)):
+                    line[cell], total[cell] = total[cell], 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from parinv.arrays import Floats
 from parinv.io.files import fingerprint
-from parinv.transport.jacobian.plan import plan_rows
+from parinv.transport.jacobian.plan import Plan
 from parinv.transport.jacobian.store import Store
 from parinv.transport.meteorology.store import StoredWeather
 from parinv.transport.model.engine import MODEL_VERSION, TransportModel
@@ -43,10 +43,11 @@ def store_of_pieces(
     samples: Samples,
     settings: TransportSettings,
     weather: StoredWeather,
+    plan: Plan,
 ) -> Store:
     """Return the store for dated weather. Each file is named by the records and the samples that
     make it, so Jacobians of other periods share it."""
-    plan, period = plan_rows(model, samples, settings), model.period
+    period = model.period
     index, regimes = plan.index, np.column_stack([model.mass_regimes(), model.regimes])
     shape = settings.model_dump(include={"level", "window_days", "far_field"})
     shape |= settings.model_dump(include={"mixing"}, exclude_defaults=True)

@@ -1,6 +1,5 @@
 """Deciding which rows to build: lag bins, and the rows that observations can share."""
 
-from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.spatial import KDTree
 from parinv.arrays import Ints
 from parinv.geometry.constants import EARTH_RADIUS
 from parinv.geometry.raster import unit_vectors
-from parinv.transport.jacobian.index import RowIndex
+from parinv.transport.jacobian.index import RowIndex, numbers
 from parinv.transport.model.engine import TransportModel
 from parinv.transport.model.sampling import Samples
 from parinv.transport.settings import TransportSettings
@@ -38,6 +37,12 @@ class Plan:
         chosen = index.window_bins[index.window_starts[window] : index.window_starts[window + 1]]
         return index.bins[chosen] + self.row_shift[row]
 
+    def days(self) -> Ints:
+        """Return the first and past-the-last day of every row, as it is built, (rows, 2)."""
+        index = self.index
+        ends = index.window_starts[self.row_window[:, None] + [0, 1]] - [0, 1]
+        return index.bins[index.window_bins[ends], [0, 1]] + self.row_shift[:, None]
+
 
 def reach_days(settings: TransportSettings) -> int:
     """Return how many days the rows that open in one month run through, with a few to spare."""
@@ -52,26 +57,24 @@ def plan_rows(model: TransportModel, samples: Samples, settings: TransportSettin
     months = period.cuts("M")
     day_month = np.arange(len(months) - 1).repeat(np.diff(months))
     day_offset = np.arange(period.days) - months[day_month]
-    day_kind = _row_numbers(np.column_stack([model.regimes, day_offset, model.mass_regimes()]))[1]
+    day_kind = row_numbers(np.column_stack([model.regimes, day_offset, model.mass_regimes()]))[1]
 
     last_day = np.maximum(np.ceil(samples.end).astype(int) - 1, 0)
     first_day = np.minimum(samples.start.astype(int), last_day)
     month = day_month[np.maximum(first_day - settings.window_days, 0)]
     origin = months[month]
-    leaders, window = _row_numbers(np.column_stack([first_day, last_day]))
-    spans = np.column_stack([origin, first_day, last_day])[leaders].tolist()
-    month_end, offsets = months[day_month + 1].tolist(), day_offset.tolist()
-    window_bins = [_lag_bins(span, offsets, month_end) for span in spans]
-    lengths = np.array([len(bins) for bins in window_bins])
-    weather = _numbers(day_kind[start : last + 1].tobytes() for start, _, last in spans)
+    leaders, window = row_numbers(np.column_stack([first_day, last_day]))
+    spans = np.column_stack([origin, first_day, last_day])[leaders]
+    window_bins, lengths = _lag_bins(spans, day_offset, months[day_month + 1])
+    weather = numbers(day_kind[start : last + 1].tobytes() for start, _, last in spans.tolist())
 
     ages = np.round([samples.start - origin, samples.end - origin], 7)
     place = [samples.lat, samples.lon, samples.alt, samples.height, samples.layers]
-    members, row = _row_numbers(np.column_stack([weather[window], *place, *ages]))
+    members, row = row_numbers(np.column_stack([weather[window], *place, *ages]))
 
     # Rows whose windows open on the same winds are moved to the first such month, and run together.
     reach = int((last_day - origin).max()) + 1
-    outlook = _numbers(day_kind[start : start + reach].tobytes() for start in months[:-1])
+    outlook = numbers(day_kind[start : start + reach].tobytes() for start in months[:-1])
     opening = months[np.unique(outlook, return_index=True)[1]][outlook[month[members]]]
     shift = opening - origin[members]
     order = np.lexsort([samples.end[members] + shift, opening])
@@ -81,8 +84,8 @@ def plan_rows(model: TransportModel, samples: Samples, settings: TransportSettin
     carried = months[: month.max() + 1]
     middles = np.minimum(carried[:-1] + _WIDEST_BIN, carried[1:])
     halves = np.column_stack([carried[:-1], middles, middles, carried[1:]]).reshape(-1, 2)
-    all_bins = np.concatenate([[edges for bins in window_bins for edges in bins], halves])
-    distinct, bin_numbers = _row_numbers(all_bins)
+    all_bins = np.concatenate([window_bins, halves])
+    distinct, bin_numbers = row_numbers(all_bins)
     index = RowIndex(
         bins=all_bins[distinct],
         window_starts=np.r_[0, np.cumsum(lengths)],
@@ -94,30 +97,32 @@ def plan_rows(model: TransportModel, samples: Samples, settings: TransportSettin
         part_rows=np.r_[np.flatnonzero(in_run % _ROWS_IN_PART == 0), len(members)],
         month_edges=months,
         month_bins=bin_numbers[lengths.sum() :].reshape(-1, 2),
-        month_kind=_numbers(days.tobytes() for days in np.split(day_kind, carried)[1:-1]),
+        month_kind=numbers(days.tobytes() for days in np.split(day_kind, carried)[1:-1]),
     )
     rows = samples.subset(members)
     rows = replace(rows, start=rows.start + shift, end=rows.end + shift)
     return Plan(index, rows, shift, window[members])
 
 
-def _lag_bins(
-    span: list[int], day_offset: list[int], month_end: list[int]
-) -> list[tuple[int, int]]:
-    """Cover a window with bins that widen with age and line up within their month."""
-    origin, first_day, last_day = span
-    bins, day = [], origin
-    while day <= last_day:
-        width = _WIDEST_BIN
-        while True:
-            end = min(day + width, month_end[day])
-            old_enough = first_day + 1 - end >= _AGE_IN_WIDTHS * width
-            if width == 1 or (old_enough and day_offset[day] % width == 0):
-                break
-            width //= 2
-        bins.append((day, end))
-        day = end
-    return bins
+def _lag_bins(spans: Ints, day_offset: Ints, month_end: Ints) -> tuple[Ints, Ints]:
+    """Cover each window with bins that widen with age and line up within their month.
+
+    `spans` has each window's origin, and its sample's first and last day. Return the edges of all
+    bins, window by window, and how many each window has.
+    """
+    window, day, found = np.arange(len(spans)), spans[:, 0], []
+    while len(window):
+        end, width = day + 1, 2
+        while width <= _WIDEST_BIN:
+            wider = np.minimum(day + width, month_end[day])
+            old_enough = spans[window, 1] + 1 - wider >= _AGE_IN_WIDTHS * width
+            end = np.where(old_enough & (day_offset[day] % width == 0), wider, end)
+            width *= 2
+        found.append(np.column_stack([window, day, end]))
+        going = end <= spans[window, 2]
+        window, day = window[going], end[going]
+    bins = np.concatenate(found)
+    return bins[np.argsort(bins[:, 0], kind="stable"), 1:], np.bincount(bins[:, 0])
 
 
 def _rounded(samples: Samples, days: int) -> Samples:
@@ -134,7 +139,7 @@ def _rounded(samples: Samples, days: int) -> Samples:
 def _rounded_points(samples: Samples, days: int) -> Samples:
     """Move samples to the commonest position near them, and to that place's usual time of day."""
     positions = np.column_stack([samples.lat, samples.lon, samples.alt, samples.height])
-    leaders, position = _row_numbers(positions)
+    leaders, position = row_numbers(positions)
     places = positions[leaders]
     points = unit_vectors(places[:, 0], places[:, 1])
     tree = KDTree(points)
@@ -157,16 +162,10 @@ def _rounded_points(samples: Samples, days: int) -> Samples:
     return Samples(*places[site].T, *times)
 
 
-def _row_numbers(table: Ints) -> tuple[Ints, Ints]:
+def row_numbers(table: Ints) -> tuple[Ints, Ints]:
     """Return the first of each set of equal rows, in sorted order, and every row's set."""
     order = np.lexsort(table.T[::-1])
     new = np.r_[True, (table[order[1:]] != table[order[:-1]]).any(axis=1)]
-    numbers = np.empty(len(table), dtype=np.int64)
-    numbers[order] = np.cumsum(new) - 1
-    return order[new], numbers
-
-
-def _numbers(keys: Iterable[Hashable]) -> Ints:
-    """Number the keys by their first appearance."""
-    seen: dict[Hashable, int] = {}
-    return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=np.int64)
+    sets = np.empty(len(table), dtype=np.int64)
+    sets[order] = np.cumsum(new) - 1
+    return order[new], sets

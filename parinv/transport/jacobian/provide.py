@@ -12,7 +12,7 @@ from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
 from parinv.parallel import Communicator
 from parinv.transport.jacobian.build import build_missing
 from parinv.transport.jacobian.operator import Jacobian
-from parinv.transport.jacobian.plan import plan_rows
+from parinv.transport.jacobian.plan import Plan, plan_rows
 from parinv.transport.jacobian.store import Store
 from parinv.transport.jacobian.trial import trial_error
 from parinv.transport.model.engine import TransportModel
@@ -32,15 +32,19 @@ def provide_jacobian(
     trial_flux: Callable[[Transport], Floats],
     communicator: Communicator,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
+    planned: Callable[[], Plan] | None = None,
 ) -> tuple[Jacobian, dict[str, Any]]:
-    """Return the Jacobian and its record. `trial_flux` gives a transport's input for the check."""
+    """Return the Jacobian and its record. `trial_flux` gives a transport's input for the check.
+
+    `planned` gives the samples' plan, for a caller that keeps it.
+    """
     space = areas_in(model.atmosphere.mesh, grid)
     found = communicator.on_root(store.read_index)
     if found and not any(communicator.on_root(lambda: store.missing(found[0]))):
         log.info("Reusing the Jacobian in %s", store.folder)
         return Jacobian.load(store, found[0], space, communicator), {**found[1], "reused": True}
 
-    plan = plan_rows(model, samples, settings)
+    plan = planned() if planned else plan_rows(model, samples, settings)
     rows, lacking = len(plan.samples), communicator.on_root(lambda: store.missing(plan.index))[0]
     new = int(np.diff(plan.index.part_rows)[lacking].sum())
     kept = f", beside {rows - new} that it has" * (new < rows)

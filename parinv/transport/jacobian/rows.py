@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from parinv.arrays import Floats, Ints, Sparse
 from parinv.gemm import Matrix, add_product, in_lines, times
-from parinv.transport.jacobian.index import runs
-from parinv.transport.jacobian.kernels import add_products, multiply
+from parinv.transport.jacobian.index import numbers, runs
+from parinv.transport.jacobian.kernels import add_products, combine_lines, multiply
 from parinv.transport.protocol import Products
 
 _NONE = np.zeros((0, 0, 0))
@@ -97,38 +98,31 @@ class WindowedRows:
         `mix` has shape (old columns, new columns). Each window gets a recipe, the small matrix that
         makes its new lines from its old. Rows that shared lines still do if their recipes agree.
         """
-        entries = mix[self.window_columns]
-        entry_line = np.arange(entries.shape[0]).repeat(np.diff(entries.indptr))
-        windows: dict[bytes, tuple[int, Ints]] = {}
-        recipes: dict[tuple[int, bytes], tuple[int, Floats]] = {}
-        window_of, recipe_of = np.zeros((2, len(self.window_starts) - 1), dtype=np.int64)
-        for old in range(len(window_of)):
-            first, last = self.window_starts[old : old + 2]
-            part = slice(entries.indptr[first], entries.indptr[last])
-            columns, place = np.unique(entries.indices[part], return_inverse=True)
-            matrix = np.zeros((len(columns), last - first))
-            matrix[place, entry_line[part] - first] = entries.data[part]
-            window_of[old] = windows.setdefault(columns.tobytes(), (len(windows), columns))[0]
-            key = (len(columns), matrix.tobytes())
-            recipe_of[old] = recipes.setdefault(key, (len(recipes), matrix))[0]
+        entries, edges = mix[self.window_columns].sorted_indices(), self.window_starts
+        line = np.arange(entries.shape[0]).repeat(np.diff(entries.indptr))
+        window = np.searchsorted(edges, line, "right") - 1
+        keys, place = np.unique(window * mix.shape[1] + entries.indices, return_inverse=True)
+        key_starts = np.searchsorted(keys, np.arange(len(edges)) * mix.shape[1])
+        # A recipe's terms are (new line, old line, weight), by the new line.
+        terms = np.column_stack([place - key_starts[window], line - edges[window], entries.data])
+        terms, term_starts = terms[np.argsort(place, kind="stable")], entries.indptr[edges]
+        columns = keys % mix.shape[1]
+        window_of, recipe_of = _numbered(columns, key_starts), _numbered(terms, term_starts)
 
-        matrices = [matrix for _, matrix in recipes.values()]
-        keys, row = np.unique(
-            self.first_line * len(matrices) + recipe_of[self.window], return_inverse=True
-        )
-        sources, recipe = np.divmod(keys, max(len(matrices), 1))
-        starts = np.cumsum([0, *(len(matrices[number]) for number in recipe)])
+        pairs = self.first_line * len(edges) + recipe_of[self.window]
+        _, leaders, row = np.unique(pairs, return_index=True, return_inverse=True)
+        old, lengths = self.window[leaders], np.diff(key_starts)
+        starts = np.r_[0, np.cumsum(lengths[old])]
         lines = np.empty((starts[-1], self.lines.shape[1]), dtype=np.float32)
-        for source, number, start in zip(sources, recipe, starts, strict=False):
-            matrix = matrices[number]
-            lines[start : start + len(matrix)] = matrix @ self.lines[source:][: matrix.shape[1]]
-        new = [columns for _, columns in windows.values()]
+        spans = term_starts[old[:, None] + [0, 1]].astype(np.int64)
+        combine_lines(self.lines, self.first_line[leaders], spans, terms, starts, lines)
+        kept = np.unique(window_of, return_index=True)[1]
         return WindowedRows(
             lines,
             starts[row],
             window_of[self.window],
-            np.cumsum([0, *map(len, new)]),
-            np.concatenate([np.zeros(0, dtype=np.int64), *new]),
+            np.r_[0, np.cumsum(lengths[kept])],
+            columns[runs(key_starts[kept], lengths[kept])],
         )
 
     def _multiply(self, block: Floats, values: Floats, weights: Floats, result: Floats) -> Floats:
@@ -178,8 +172,8 @@ class WindowedRows:
         ]
 
     @cached_property
-    def _quads(self) -> tuple[Ints, Ints, Ints]:
-        """The rows in fours of one window: `firsts`, `outputs` and `spans` of `multiply`.
+    def _quads(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The rows in fours of one window: `firsts` to `ahead` of `multiply`.
 
         Quads that share lines are neighbours in this order, so they find them in the cache.
         """
@@ -193,4 +187,12 @@ class WindowedRows:
         outputs = outputs[np.argsort(self.first_line[outputs[:, 0]], kind="stable")]
         real = np.where(outputs < count, outputs, outputs[:, :1])
         spans = self.window_starts[self.window[real[:, :1]] + [0, 1]]
-        return self.first_line[real], outputs, spans
+        firsts, ahead = self.first_line[real], np.full((len(real) + 1, 4), -1)
+        distinct, first_read = np.unique(firsts, return_index=True)
+        ahead.flat[first_read] = distinct
+        return firsts, outputs, spans, ahead[1:]
+
+
+def _numbered(values: Floats, starts: Ints) -> Ints:
+    """Give the runs of `values` between `starts` the same number where they are equal."""
+    return numbers(values[first:end].tobytes() for first, end in pairwise(starts.tolist()))

@@ -50,11 +50,7 @@ class AirflowBuilder:
         openness = sparse.diags_array(atmosphere.face_pressure * self._lengths / self._spans)
         self._gradient = (openness @ self._divergence.T).tocsr()[:, 1:]
         self._poisson = splu((self._divergence @ self._gradient)[1:].tocsc())
-        cells, around = np.arange(mesh.size)[:, None], mesh.neighbours()
-        keys = np.minimum(cells, around) * mesh.size + np.maximum(cells, around)
-        faces = np.searchsorted(mesh.face_cells.astype(np.int64) @ [mesh.size, 1], keys)
-        self._side_faces = faces.clip(max=len(mesh.face_cells) - 1)
-        self._outward = np.sign(around - cells)
+        self._side_faces, self._outward = mesh.side_faces()
 
     def __call__(self, wind: Floats, air: Atmosphere, drift: Floats | None = None) -> Airflow:
         """`drift` is a further wind through the faces."""

@@ -10,7 +10,7 @@ import numpy as np
 from parinv.arrays import Floats, Ints, Times
 from parinv.geometry.constants import SECONDS_PER_DAY
 from parinv.geometry.period import Period
-from parinv.transport.lanes import aligned_zeros
+from parinv.transport.lanes import LANES, aligned_zeros
 from parinv.transport.model import kernels, physics
 from parinv.transport.model.airflow import Airflow, AirflowBuilder
 from parinv.transport.model.atmosphere import LAYERS, Atmosphere
@@ -34,10 +34,9 @@ class Tracers:
     """Adjoints of mixing ratios in ppm: `state` has shape (cells * layers, lanes)."""
 
     def __init__(self, atmosphere: Atmosphere) -> None:
-        self.state = aligned_zeros(atmosphere.points)
-        self.scratch = aligned_zeros(atmosphere.points)
-        self.surface = aligned_zeros(atmosphere.mesh.size)
-        self.column = aligned_zeros(LAYERS)
+        zeros = partial(aligned_zeros, dtype=np.float32)
+        self.state, self.scratch = zeros(2, atmosphere.points, LANES)
+        self.surface, self.column = zeros(atmosphere.mesh.size, LANES), zeros(LAYERS, LANES)
 
     def swap(self) -> None:
         self.state, self.scratch = self.scratch, self.state
@@ -142,6 +141,12 @@ class TransportModel:
             return None
         return int(self.regimes.flat[step - 1]), int(self.regimes.flat[step])
 
+    def steady_cuts(self) -> Ints:
+        """Return the days that cut the period into stretches in which every day is the same."""
+        moving = self._changes.reshape(self.regimes.shape).any(axis=1)
+        differs = np.diff(self.regimes, axis=0).any(axis=1) | moving[1:] | moving[:-1]
+        return np.flatnonzero(np.r_[True, differs, True])
+
     def transfer(self, old: int, new: int, adjoint: bool, upwind: bool) -> Floats:
         """Return `AirflowBuilder.transfer` for a change of regime."""
         return self._airflow.transfer(self.air(old), self.air(new), adjoint, upwind)
@@ -170,7 +175,8 @@ class TransportModel:
         tracers.surface[:] = 0
         total, first = np.zeros_like(tracers.surface), day * self.steps_per_day
         for step, regime in reversed(list(enumerate(self.regimes[day].tolist(), first))):
-            kernels.force_samples(*sampler.at(step + 1), tracers.state, forcing)
+            if len((taken := sampler.at(step + 1))[0]):
+                kernels.force_samples(*taken, tracers.state, forcing)
             matrices, repeats, ppm_per_mol = self._step(regime)
             for _ in range(repeats):
                 arrays = tracers.surface, tracers.state, tracers.column, tracers.scratch

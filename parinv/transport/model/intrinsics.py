@@ -102,17 +102,17 @@ def _store_stack(target: Floats, first: int, s0: Any, s1: Any, s2: Any, s3: Any)
 
 
 @kernel(inline="always")
-def _mix(columns: Floats, cell: int, source: Floats, first: int, target: Floats) -> None:
-    """The cell's layers of `target` = columns[cell] @ source[first : first + LAYERS]."""
+def _mix(columns: Floats, place: int, source: Floats, target: Floats, to: int) -> None:
+    """target[to : to + LAYERS] = the matrix at that `place` of the flat `columns` @ source."""
     for row in range(0, LAYERS, 4):
         s0 = s1 = s2 = s3 = zero(source)
         for layer in range(LAYERS):
-            value = load(source, first + layer)
-            s0 = add_scaled(s0, columns[cell, row, layer], value)
-            s1 = add_scaled(s1, columns[cell, row + 1, layer], value)
-            s2 = add_scaled(s2, columns[cell, row + 2, layer], value)
-            s3 = add_scaled(s3, columns[cell, row + 3, layer], value)
-        _store_stack(target, cell * LAYERS + row, s0, s1, s2, s3)
+            value, at = load(source, layer), (place * LAYERS + row) * LAYERS + layer
+            s0 = add_scaled(s0, columns[np.uint64(at)], value)
+            s1 = add_scaled(s1, columns[np.uint64(at + LAYERS)], value)
+            s2 = add_scaled(s2, columns[np.uint64(at + 2 * LAYERS)], value)
+            s3 = add_scaled(s3, columns[np.uint64(at + 3 * LAYERS)], value)
+        _store_stack(target, to + row, s0, s1, s2, s3)
 
 
 @kernel(inline="always")
@@ -121,17 +121,18 @@ def _spread(
 ) -> None:
     """target[to : to + 4] = the stack's four rows of the horizontal matrix @ source."""
     s0 = s1 = s2 = s3 = zero(source)
-    for entry in range(np.uint64(starts[stack]), np.uint64(starts[stack + 1])):
-        point = points[entry]
-        s0 = add_scaled(s0, weights[entry, 0], load(source, point))
-        s1 = add_scaled(s1, weights[entry, 1], load(source, point + 1))
-        s2 = add_scaled(s2, weights[entry, 2], load(source, point + 2))
-        s3 = add_scaled(s3, weights[entry, 3], load(source, point + 3))
+    for entry in range(starts[stack], starts[stack + 1]):
+        point, at = points[np.uint64(entry)], 4 * entry
+        s0 = add_scaled(s0, weights[np.uint64(at)], load(source, point))
+        s1 = add_scaled(s1, weights[np.uint64(at + 1)], load(source, point + 1))
+        s2 = add_scaled(s2, weights[np.uint64(at + 2)], load(source, point + 2))
+        s3 = add_scaled(s3, weights[np.uint64(at + 3)], load(source, point + 3))
     _store_stack(target, to, s0, s1, s2, s3)
 
 
 @kernel()
 def step_adjoint(
+    cells: Ints,
     columns: Floats,
     starts: Ints,
     points: Ints,
@@ -143,9 +144,10 @@ def step_adjoint(
     result: Floats,
 ) -> None:
     """The same as `kernels.step_adjoint`."""
-    for cell in range(len(columns)):
+    by_stack, by_column = weights.ravel(), columns.ravel()
+    for place, cell in enumerate(cells):
         first = cell * LAYERS
         for layer in range(0, LAYERS, 4):
-            _spread(starts, points, weights, (first + layer) // 4, state, column, layer)
-        _mix(columns, cell, column, 0, result)
+            _spread(starts, points, by_stack, (place * LAYERS + layer) // 4, state, column, layer)
+        _mix(by_column, place, column, result, first)
         store(surface, cell, add_scaled(load(surface, cell), share, load(result, first)))

@@ -13,6 +13,7 @@ from parinv.transport.model.atmosphere import LAYERS
 @two_forms("parinv.transport.model.intrinsics")
 @kernel(fastmath=ANY_ORDER)
 def step_adjoint(
+    cells: Ints,
     columns: Floats,
     starts: Ints,
     points: Ints,
@@ -30,6 +31,8 @@ def step_adjoint(
 
     Parameters
     ----------
+    cells : (cells,)
+        The order of the matrices' rows.
     columns : (cells, layers, layers)
         Each cell's vertical transport and mixing.
     starts, points, weights
@@ -42,11 +45,11 @@ def step_adjoint(
     """
     # A count that is known when compiling would unroll these loops, and leave them unvectorised.
     lanes = state.shape[1]
-    for cell in range(len(columns)):
+    for place, cell in enumerate(cells):
         first = cell * LAYERS
         column[:] = 0
         for lowest in range(0, LAYERS, 4):
-            stack = (first + lowest) // 4
+            stack = (place * LAYERS + lowest) // 4
             for entry in range(np.uint64(starts[stack]), np.uint64(starts[stack + 1])):
                 for up in range(4):
                     weight, point = weights[entry, up], np.uint64(points[entry] + up)
@@ -56,7 +59,7 @@ def step_adjoint(
             for lane in range(lanes):
                 total = np.float32(0)
                 for layer in range(LAYERS):
-                    total += columns[cell, row, layer] * column[layer, lane]
+                    total += columns[place, row, layer] * column[layer, lane]
                 result[np.uint64(first + row), lane] = total
         for lane in range(lanes):
             surface[cell, lane] += np.float32(share) * result[first, lane]

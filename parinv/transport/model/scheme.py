@@ -8,6 +8,7 @@ back, so that each keeps a uniform tracer uniform.
 Thirty years of six-hourly weather have 44,000 different steps, so kernels make the matrices.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +35,12 @@ class AdjointStep(NamedTuple):
     The horizontal one joins a layer to the same one of other cells, or to the next. So four layers,
     a stack, share their indices. It is CSR over stacks: stack s has the entries `starts[s]` to
     `starts[s + 1]`, and each has the first of the four `points` that it reads, and four `weights`.
+
+    Both have their rows in the order of `cells`. There each cell is next to the one before, so most
+    of the points that it reads are still in the first cache.
     """
 
+    cells: Ints
     columns: Floats
     starts: Ints
     points: Ints
@@ -69,6 +74,10 @@ class Scheme:
         rings = self._rings[self.stencil[mesh.face_cells]][:, :, :, None]
         self._slots = (rings < mesh.face_cells[:, None, None, :, None]).sum(axis=4)
 
+    @cached_property
+    def _order(self) -> Ints:
+        return self._mesh.spiral().astype(np.uint32)
+
     def longest_step(self, airflow: Airflow, diffusivity: Floats) -> float:
         """Return the seconds after which the Courant limit is reached somewhere."""
         sideways = self.touching @ (np.abs(airflow.across) / 2 + diffusivity * airflow.openness)
@@ -96,8 +105,9 @@ class Scheme:
             joined = seconds * eddies.slanted * airflow.openness
             _add_slanted(self._mesh.face_cells, self._slots, joined, amounts, slanted)
         return AdjointStep(
-            np.ascontiguousarray(columns.transpose(0, 2, 1), np.float32),
-            *_stacked(self._rings, between, 1 / mass.ravel(), amounts, slanted),
+            self._order,
+            columns.transpose(0, 2, 1).astype(np.float32, order="C")[self._order],
+            *_stacked(self._order, self._rings, between, 1 / mass.ravel(), amounts, slanted),
         )
 
 
@@ -199,12 +209,12 @@ def _add_slanted(
 
 @kernel()
 def _stacked(
-    rings: Ints, between: Floats, per_kg: Floats, amounts: Floats, slanted: Floats
+    order: Ints, rings: Ints, between: Floats, per_kg: Floats, amounts: Floats, slanted: Floats
 ) -> tuple[Ints, Ints, Floats]:
     """Add the air that each cell starts with, turn amounts into mixing ratios, and drop zeros."""
     starts, most = np.zeros(between.size // 4 + 1, np.uint32), (amounts.size + slanted.size) // 4
     points, weights, count = np.empty(most, np.uint32), np.empty((most, 4), np.float32), 0
-    for cell in range(len(rings)):
+    for place, cell in enumerate(order):
         for lowest in range(0, LAYERS, 4):
             for slot in range(_TWO_RINGS + slanted.shape[1]):
                 kind, other = slot // _TWO_RINGS, rings[cell, slot % _TWO_RINGS]
@@ -221,5 +231,5 @@ def _stacked(
                     used |= amount != 0
                 points[count] = first
                 count += used
-            starts[(cell * LAYERS + lowest) // 4 + 1] = count
+            starts[(place * LAYERS + lowest) // 4 + 1] = count
     return starts, points[:count].copy(), weights[:count].copy()

@@ -77,6 +77,12 @@ def _four(array: Floats, at: int) -> tuple[Any, ...]:
 
 
 @_inlined
+def element(array: Any, index: int) -> Any:
+    """Return array.flat[index], without the strides and the wrap-around of an array's indexing."""
+    return array.flat[index]
+
+
+@_inlined
 def load(array: Floats, index: int) -> Any:
     """Return array.reshape(-1, LAYERS)[index]. The array may be of float32."""
     first = index * LAYERS

@@ -64,16 +64,14 @@ class Domain:
         }
 
         sloped = np.sort(local[near])
-        around, centre = neighbours[cells[sloped]], cells[sloped, None]
-        keys = np.minimum(centre, around) * mesh.size + np.maximum(centre, around)
-        face = np.searchsorted(mesh.face_cells.astype(np.int64) @ [mesh.size, 1], keys)
-        real = around != centre
+        face, outward = (table[cells[sloped]] for table in mesh.side_faces())
+        around, real = neighbours[cells[sloped]], outward != 0
         faces = face[real][np.sort(np.unique(face[real], return_index=True)[1])]
-        numbers = np.zeros(len(mesh.face_cells) + 1, dtype=np.int32)
+        numbers = np.zeros(len(mesh.face_cells), dtype=np.int32)
         numbers[faces] = np.arange(len(faces))
         sides = np.zeros((len(cells), 6, 3), dtype=np.int32)
         sides[sloped] = np.stack(
-            [local[around], np.where(real, numbers[face], len(faces)), np.sign(around - centre)], 2
+            [local[around], np.where(real, numbers[face], len(faces)), outward], 2
         )
         return cls(order, split, cells, faces, sloped, sides, sent, received, communicator)
 

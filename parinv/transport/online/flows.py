@@ -11,6 +11,7 @@ import numpy as np
 from parinv.arrays import Floats, Ints
 from parinv.compiled import kernel
 from parinv.geometry.mesh import normalised
+from parinv.transport.lanes import aligned_zeros
 from parinv.transport.model.atmosphere import LAYERS
 from parinv.transport.model.engine import TransportModel
 from parinv.transport.model.scheme import mix_columns
@@ -57,7 +58,8 @@ class FlowBuilder:
         model, domain, faces = self._model, self._domain, self._domain.faces
         airflow, eddies, exchange, seconds, repeats = model.conditions(regime)
         air, own, sense = airflow.air, domain.own, -1.0 if against_wind else 1.0
-        risen, across = np.zeros((len(domain.cells), LAYERS)), np.zeros((len(faces) + 1, LAYERS))
+        risen = aligned_zeros(len(domain.cells), LAYERS)
+        across = aligned_zeros(len(faces) + 1, LAYERS)
         risen[:, :-1] = seconds * airflow.rise[domain.cells]
         across[:-1] = seconds * airflow.across[faces]
         described = np.zeros((len(faces) + 1, 3, LAYERS), dtype=np.float32)

@@ -4,9 +4,8 @@ numba vectorises only loops, and a loop over twelve layers is too short for that
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +18,7 @@ from parinv.transport.model.atmosphere import LAYERS
 __all__ = [
     "above",
     "below",
+    "element",
     "load",
     "lowest_layer",
     "maximum",
@@ -29,10 +29,10 @@ __all__ = [
 ]
 
 intrinsic: Any = extending.intrinsic  # Its type hints count the typing context as an argument.
-# LLVM takes a vector of twelve apart at every branch, so a column is three of four.
-_WIDTH = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
-_PARTS = ir.ArrayType(_VECTOR, LAYERS // _WIDTH)
+# LLVM takes a vector of twelve apart at every branch, so a column is one of eight and one of four.
+# Where registers are narrower than AVX-512's, LLVM splits these evenly.
+_SPANS = range(8), range(8, LAYERS)
+_PARTS = ir.LiteralStructType([ir.VectorType(ir.DoubleType(), len(span)) for span in _SPANS])
 _FUSED = ["contract"]
 
 
@@ -51,41 +51,62 @@ class _Model(models.PrimitiveModel):
 
 
 def _parts(builder: Any, column: Any) -> list[Any]:
-    return cgutils.unpack_tuple(builder, column)
+    return cgutils.unpack_tuple(builder, column, len(_SPANS))
 
 
 def _each(builder: Any, emit: Callable[..., Any], *columns: Any) -> Any:
     groups = zip(*(_parts(builder, column) for column in columns), strict=True)
-    return cgutils.pack_array(builder, [emit(*group) for group in groups])
+    return cgutils.pack_struct(builder, [emit(*group) for group in groups])
 
 
-def _picks(places: Iterable[int]) -> Any:
-    return ir.VectorType(cgutils.int32_t, _WIDTH)(list(places))
+def _shuffled(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    picks = ir.VectorType(cgutils.int32_t, len(places))(list(places))
+    return builder.shuffle_vector(first, second, picks)
 
 
-def _shifted(builder: Any, parts: list[Any], first: int) -> Any:
-    picks = _picks(range(first, first + _WIDTH))
-    shifted = [builder.shuffle_vector(*pair, picks) for pair in pairwise(parts)]
-    return cgutils.pack_array(builder, shifted)
+def _shifted(builder: Any, column: Any, by: int) -> Any:
+    """Return the column whose layer n is layer n + `by` of this, or zero if there is none."""
+    low, high = _parts(builder, column)
+    padded = _shuffled(builder, high, high.type(None), _SPANS[0])
+    places = ([(layer + by) % (LAYERS + 1) for layer in span] for span in _SPANS)
+    return cgutils.pack_struct(builder, [_shuffled(builder, low, padded, at) for at in places])
 
 
 def _as_column(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == COLUMN:
         return value
     number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_VECTOR(None), number, cgutils.int32_t(0))
-    part = builder.shuffle_vector(first, first, _picks([0] * _WIDTH))
-    return cgutils.pack_array(builder, [part] * _PARTS.count)
+    first = builder.insert_element(_PARTS.elements[0](None), number, cgutils.int32_t(0))
+    parts = [_shuffled(builder, first, first, [0] * len(span)) for span in _SPANS]
+    return cgutils.pack_struct(builder, parts)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
+    """Return that of array.reshape(-1, width)[index], which are the first two arguments."""
+    array, index = signature.args[:2]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    number = context.cast(builder, arguments[1], index, types.intp)
+    return builder.gep(data, [builder.mul(number, cgutils.intp_t(width))])
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    array, index = signature.args[:2]
-    data = context.make_array(array)(context, builder, arguments[0]).data
-    vector = ir.VectorType(context.get_value_type(array.dtype), _WIDTH)
-    number = context.cast(builder, arguments[1], index, types.intp)
-    first = builder.gep(data, [builder.mul(number, cgutils.intp_t(LAYERS))])
-    first = builder.bitcast(first, vector.as_pointer())
-    return [builder.gep(first, [cgutils.intp_t(part)]) for part in range(_PARTS.count)]
+    first = _address(context, builder, signature, arguments, LAYERS)
+    element = context.get_value_type(signature.args[0].dtype)
+    return [
+        builder.bitcast(
+            builder.gep(first, [cgutils.intp_t(span.start)]),
+            ir.VectorType(element, len(span)).as_pointer(),
+        )
+        for span in _SPANS
+    ]
+
+
+@intrinsic
+def element(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, 1))
+
+    return array.dtype(array, index), generate
 
 
 @intrinsic
@@ -96,8 +117,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
         addresses = _addresses(context, builder, signature, arguments)
         parts = [builder.load(address, align=4) for address in addresses]
         if array.dtype != types.float64:
-            parts = [builder.fpext(part, _VECTOR) for part in parts]
-        return cgutils.pack_array(builder, parts)
+            parts = [builder.fpext(*pair) for pair in zip(parts, _PARTS.elements, strict=True)]
+        return cgutils.pack_struct(builder, parts)
 
     return COLUMN(array, index), generate
 
@@ -113,20 +134,34 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), generate
 
 
+def _prefetch(context: Any, builder: Any, addresses: Sequence[Any]) -> Any:
+    kinds = [cgutils.voidptr_t, *[cgutils.int32_t] * 3]
+    fetch = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(ir.VoidType(), kinds), "llvm.prefetch.p0"
+    )
+    to_read_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+    for address in addresses:
+        builder.call(fetch, [builder.bitcast(address, cgutils.voidptr_t), *to_read_soon])
+    return context.get_dummy_value()
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line where a column begins, and for the next if it is of float64."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kinds = [cgutils.voidptr_t, *[cgutils.int32_t] * 3]
-        fetch = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(ir.VoidType(), kinds), "llvm.prefetch.p0"
-        )
         addresses = _addresses(context, builder, signature, arguments)
-        to_read_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
-        for address in addresses[::2] if array.dtype == types.float64 else addresses[:1]:
-            builder.call(fetch, [builder.bitcast(address, cgutils.voidptr_t), *to_read_soon])
-        return context.get_dummy_value()
+        return _prefetch(context, builder, addresses[: 1 + (array.dtype == types.float64)])
+
+    return types.void(array, index), generate
+
+
+@intrinsic
+def prefetch_element(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of array.flat[index]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _prefetch(context, builder, [_address(context, builder, signature, arguments, 1)])
 
     return types.void(array, index), generate
 
@@ -144,7 +179,7 @@ def above(_: Any, column: Any) -> Any:
     """Each layer's upper neighbour, and zero for the top one."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shifted(builder, [*_parts(builder, arguments[0]), _VECTOR(None)], 1)
+        return _shifted(builder, arguments[0], 1)
 
     return COLUMN(column), generate
 
@@ -152,7 +187,7 @@ def above(_: Any, column: Any) -> Any:
 @intrinsic
 def below(_: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shifted(builder, [_VECTOR(None), *_parts(builder, arguments[0])], _WIDTH - 1)
+        return _shifted(builder, arguments[0], -1)
 
     return COLUMN(column), generate
 
@@ -163,7 +198,7 @@ def where_positive(_: Any, test: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def choose(tested: Any, part: Any) -> Any:
-            zero = _VECTOR(None)
+            zero = part.type(None)
             return builder.select(builder.fcmp_ordered(">", tested, zero), part, zero)
 
         return _each(builder, choose, *arguments)

@@ -9,6 +9,7 @@ import numpy as np
 from parinv.arrays import Floats
 from parinv.geometry.constants import DRY_AIR_MOLAR_MASS
 from parinv.parallel import Communicator
+from parinv.transport.lanes import aligned_zeros
 from parinv.transport.model.atmosphere import LAYERS
 from parinv.transport.model.engine import TransportModel
 from parinv.transport.model.kernels import combine_neighbours
@@ -37,7 +38,7 @@ class Air:
 
     def __init__(self, domain: Domain, tracers: int) -> None:
         shape = (max(1, len(domain.cells)), tracers, LAYERS)
-        self.settled, self.ringed = np.zeros(shape), np.zeros(shape)
+        self.settled, self.ringed = aligned_zeros(*shape), aligned_zeros(*shape)
         self.state = self.settled[: len(domain.own)]
 
 
