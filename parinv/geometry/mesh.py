@@ -1,7 +1,7 @@
 """The icosahedral mesh: Voronoi cells around the vertices of a subdivided icosahedron."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -108,12 +108,18 @@ class Mesh:
 
     def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """Return the three cells around each point and their linear weights, both (points, 3)."""
-        corners = self.centres[self.triangles]
-        _, nearby = KDTree(normalised(corners.sum(axis=1))).query(points, k=4)
-        weights = np.einsum("pcij,pi->pcj", np.linalg.inv(corners)[nearby], points)
+        middles, inverses = self._triangle_finder
+        _, nearby = middles.query(points, k=4)
+        weights = np.einsum("pcij,pi->pcj", inverses[nearby], points)
         chosen = np.arange(len(points)), weights.min(axis=2).argmax(axis=1)
         inside = weights[chosen].clip(min=0)
         return self.triangles[nearby[chosen]], inside / inside.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _triangle_finder(self) -> tuple[KDTree, Floats]:
+        """The triangles' middles, and the inverses of their corners' matrices."""
+        corners = self.centres[self.triangles]
+        return KDTree(normalised(corners.sum(axis=1))), np.linalg.inv(corners)
 
     def overlap_areas(self, grid: Raster) -> Sparse:
         """Return the m2 of each grid cell in each mesh cell, shape (mesh cells, grid cells).
