@@ -5,6 +5,7 @@ from `FluxMap`. Every rank holds a whole domain, and nothing here communicates.
 """
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -180,6 +181,10 @@ class FluxMap(FluxDomain, Protocol):
         return self
 
 
+@lru_cache(1)
 def areas_in(mesh: Mesh, cells: FluxMap) -> Sparse:
-    """Return the m2 of each flux cell in each cell of a mesh, shape (mesh cells, flux cells)."""
+    """Return the m2 of each flux cell in each cell of a mesh, shape (mesh cells, flux cells).
+
+    A Jacobian and its two checks all ask for it, and share the answer.
+    """
     return cells.areas_in(mesh)

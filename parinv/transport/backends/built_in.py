@@ -21,6 +21,7 @@ from parinv.transport.imported.store import is_imported
 from parinv.transport.jacobian.keys import find_store, store_of_pieces
 from parinv.transport.jacobian.plan import Plan, plan_rows, reach_days
 from parinv.transport.jacobian.provide import provide_jacobian
+from parinv.transport.jacobian.steady import SteadyDays
 from parinv.transport.jacobian.trial import error_of
 from parinv.transport.model.engine import STEP_BYTES
 from parinv.transport.model.sampling import Samples
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _FOLDED_SHARE = 0.8
 """What is left of the rows once days are folded on to the standard prior's knots."""
-_ROW_SECONDS = 0.8e-9
+_ROW_SECONDS = 0.65e-9
 """Of one row in the adjoint, for each point and step: matched to the reference case's build."""
 
 
@@ -104,7 +105,8 @@ class BuiltIn(FullModel):
         points, regimes = model.atmosphere.points, len(np.unique(model.regimes))
         winds = 225 * points * min(24, 2 * regimes) if model.repeats else 0
         steps = ranks * STEP_BYTES * points * model.steps_kept(reach_days(self.settings))
-        row_days = len(row_bytes) * (self.settings.window_days + 17) + 31 * kinds * far
+        alone = SteadyDays(model, plan).own_end - plan.days()[:, 0]
+        row_days = int(alone.sum()) + 2 * len(alone) + 31 * kinds * far
         flows, full_seconds = self.run_cost(ranks, False)
         return TransportResources(
             columns=min(knots, len(index.bins)) + 2 * months + 10 * ranks,

@@ -23,7 +23,7 @@ from parinv.transport.protocol import Transport
 from parinv.transport.warm_up import compile_kernels
 
 # These are matched to the benchmark's on-line runs, at levels 3 and 5.
-_POINT_SECONDS = {False: 9e-9, True: 15e-9}  # for each step, without and with the limiter
+_POINT_SECONDS = {False: 6.5e-9, True: 9e-9}  # for each step, without and with the limiter
 _STEP_SECONDS = 30e-6  # Python's and MPI's share of a step
 REGIME_SECONDS = 0.35e-6  # for each point, to make the flows or the step of new winds
 _SHORT_SECONDS = 10.0

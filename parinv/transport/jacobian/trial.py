@@ -41,11 +41,11 @@ def trial_error(
     # No bin crosses a month's edge, so any one of its days places it.
     day = np.append(jacobian.time.indices, 0)[jacobian.time.indptr[:-1]]
     whole, difference = flux(jacobian), np.zeros(len(samples))
+    part = np.empty_like(whole)
     for days, inside in stretches:
-        own = ((day >= days.start) & (day < days.stop))[:, None]
-        difference[jacobian.rows.slice] += (
-            jacobian.apply(whole * own)[0] * inside[jacobian.rows.slice]
-        )
+        np.multiply(whole, ((day >= days.start) & (day < days.stop))[:, None], out=part)
+        difference[jacobian.rows.slice] += jacobian.apply(part)[0] * inside[jacobian.rows.slice]
+    del whole, part
 
     def subtract_full_runs() -> None:
         if mine := stretches[communicator.rank :: communicator.size]:
