@@ -56,7 +56,8 @@ class Request:
         return [command, str(self.frozen), "--data", data, "--out", str(out or self.folder)]
 
     def sizer(self, setup: Setup | None = None) -> Sizer:
-        return Sizer(setup or Setup(self.job, Communicator()), self.slurm, self.nodes)
+        """By default it is for a run of the job."""
+        return Sizer(setup or Setup(self.job, Communicator(), split=True), self.slurm, self.nodes)
 
     def weather(self, sizer: Sizer) -> list[Batch]:
         """Return the meteorology's job, if any is left. It is bound by the disks, so runs alone."""
@@ -165,7 +166,7 @@ def _work_of(fitting: Fitting) -> tuple[float, float]:
 
 
 def validate(request: Request, *, folds: int = 5, force: bool = False) -> list[Batch]:
-    sizer = request.sizer()
+    sizer = request.sizer(Setup(request.job, Communicator()))
     require_valid(sizer.setup, request.folder, folds, force)
     arguments = [*request.arguments("validate"), "--folds", str(folds)] + ["--force"] * force
     sites = len(set(sizer.setup.inputs.observations.site))
@@ -188,7 +189,7 @@ def budget(
     asked = asked_budgets(regions, periods, units, overrides)
     keys = {f"budgets.{key}": value for key, value in asked.items()}
     job = request.job.changed(keys | {"uncertainty.budgets": sigmas, "uncertainty.maps": False})
-    setup = Setup(job, Communicator())
+    setup = Setup(job, Communicator(), split=True)
     setup.budgets(job.settings.budgets, _listed(components))
     named = {"--region": regions, "--period": periods, "--component": components}
     words = [word for flag in named for name in _listed(named[flag]) for word in (flag, name)]
@@ -199,7 +200,7 @@ def budget(
 def maps(request: Request, *, restart: bool = False, overrides: Mapping[str, Any]) -> list[Batch]:
     job = request.job.changed({"uncertainty.budgets": False, "uncertainty.maps": True})
     return _addition(
-        request, Setup(job, Communicator()), "maps", ["--restart"] * restart, overrides
+        request, Setup(job, Communicator(), split=True), "maps", ["--restart"] * restart, overrides
     )
 
 

@@ -41,7 +41,7 @@ def check(job: Job, *, ranks: int = 1, nodes: int = 1) -> Preview:
 
 
 def _preview(job: Job, ranks: int, nodes: int) -> Preview:
-    setup = Setup(job, Communicator())
+    setup = Setup(job, Communicator(), split=True)
     setup.solver.prepare(earlier_run(job))
     if job.settings.tune.parameters or job.settings.tune.models:
         for each in models_of(job, (), job.path.parent).values():

@@ -12,6 +12,7 @@ from parinv.errors import InputError
 from parinv.job.load import Job
 from parinv.job.schema import METEOROLOGY
 from parinv.job.setup import Setup
+from parinv.observations.columns import is_constant
 from parinv.parallel import node_memory
 from parinv.priors.resources import kernel_resources, pattern_bytes
 from parinv.solvers.resources import ProblemSize, SolverResources
@@ -19,8 +20,11 @@ from parinv.solvers.solver import Solver
 
 _INTERPRETER_BYTES = 330e6
 """A rank's resident size with the libraries and compiled kernels loaded."""
-_OBSERVATION_BYTES = 500
-"""Of a row of the table of observations with its samples, which every rank holds."""
+_VALUE_BYTES, _LASTING_BYTES = 260, 250
+"""For each observation, beside its row of the table: its readings and a solve's vectors; and the
+filter and offsets of errors that last."""
+_VALUE_SECONDS = 10e-6
+"""Of one core, to read, place and write an observation."""
 _WRITTEN_PER_SECOND, _READ_PER_SECOND = 80e6, 80e6
 """The values of flux.nc that one core forms and compresses, and that the report averages."""
 _PACKED_BYTES = 80e6
@@ -50,11 +54,12 @@ class ResourceEstimate:
         own, transport, count = solver.estimate(size), size.transport, size.observations
         patterns = sum(12 * term.patterns.nnz for term in prior.terms)
         patterns += pattern_bytes(prior, transport.places)
-        bare = kernel_bytes + ranks * (_INTERPRETER_BYTES + patterns + _OBSERVATION_BYTES * count)
+        table, gathered = _table(setup, ranks, count)
+        bare = kernel_bytes + ranks * (_INTERPRETER_BYTES + patterns) + table
         # A trend's responses are held in about six forms.
         loaded, building = (
             bare + transport.held + 48 * size.trend * count,
-            bare + transport.held + transport.loading,
+            bare + transport.held + transport.loading + gathered,
         )
         output_bytes, output_seconds = _output(setup, size)
         # A dozen vectors of parameters: the watched budgets' gradients, and the solve's own.
@@ -88,7 +93,8 @@ class ResourceEstimate:
         return (self.memory(stages) - on_root) * node_ranks / self.size.ranks + on_root
 
     def seconds(self, stages: Sequence[str]) -> float:
-        return _START_SECONDS + sum(self.stages[name][1] for name in stages)
+        start = _START_SECONDS + _VALUE_SECONDS * self.size.observations / self.size.ranks
+        return start + sum(self.stages[name][1] for name in stages)
 
     def refuse_too_large(
         self, node_ranks: int, stages: Sequence[str], limit: float | None = None
@@ -114,6 +120,20 @@ class ResourceEstimate:
                 f"and there are {limit / 1e9:.1f} GB. {cure}; or set run.node_memory_gb to what "
                 "a node really has."
             )
+
+
+def _table(setup: Setup, ranks: int, count: int) -> tuple[float, float]:
+    """Return all ranks' bytes for observations, and those added while a Jacobian is laid out."""
+    table, settings = setup.inputs.observations, setup.job.settings
+    own = sum(each.nbytes for each in table.arrays.values() if not is_constant(each))
+    rows = float(table.ranks.sum(own))
+    # Reading, and sending the samples to their cells, each hold up to three copies of a row.
+    shared = 3 * rows + count * (
+        _VALUE_BYTES + _LASTING_BYTES * settings.observations.by_instrument
+    )
+    whole = (not setup.splits) * ranks * (rows + 100 * count)
+    stored = settings.transport.built_in and not settings.transport.online
+    return shared + whole, stored * ranks * (2 * rows * setup.splits + 300 * count)
 
 
 def _size(setup: Setup, ranks: int, kernel_flops: float, kernel_seconds: float) -> ProblemSize:

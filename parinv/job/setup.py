@@ -53,10 +53,12 @@ class Setup:
     ) -> None:
         self.job, self.communicator, settings = job, communicator, job.settings
         grid = communicator.together(lambda: job.grid)
+        self.splits = split and can_split(job)
+        """Whether several ranks would share the table of observations."""
         if inputs is None:
             names = communicator.together(lambda: _input_names(job))
             inputs = load_inputs(job, names, communicator=communicator, split=split)
-        elif inputs.observations.is_split and not (split and can_split(job)):
+        elif inputs.observations.is_split and not self.splits:
             inputs = replace(inputs, observations=inputs.observations.whole())
         self.inputs = inputs
         self.backend = backend_for(job.transport, self.inputs, communicator)

@@ -1,5 +1,7 @@
 """The table of observations, read by all ranks and split among them."""
 
+import gc
+import tracemalloc
 from datetime import date
 
 import numpy as np
@@ -100,3 +102,35 @@ def test_a_split_run_gives_the_serial_files(ranks, shared_folder, keys):
         pd.testing.assert_frame_equal(*tables, **close)
     expected = parinv.budget(alone.folder, periods=["month"], sigmas=False, comm=SERIAL)
     pd.testing.assert_frame_equal(added, expected, **close)
+
+
+def test_each_ranks_memory_for_soundings_falls_with_the_ranks(ranks, shared_folder, monkeypatch):
+    """A run's peak on few soundings is taken from its peak on many. Both are counted by NumPy."""
+    many = 48_000
+    for buffer in ("transport.online.readings._SAMPLES_AT_ONCE", "io.fit_table._ROWS_AT_ONCE"):
+        monkeypatch.setattr(f"parinv.{buffer}", 2000)
+    monkeypatch.setattr("parinv.parallel.windows.WINDOW_VALUES", 4096)
+
+    def write():
+        parinv.init_demo(shared_folder)
+        variables = soundings(many, days=2)
+        for number, rows in enumerate(np.array_split(np.arange(many), 12)):
+            write_soundings(shared_folder / f"many-{number}.nc", variables, rows)
+        write_soundings(shared_folder / "few.nc", variables, slice(None, None, 12))
+
+    def peak(files, traced=True):
+        keys = {"transport.online": True, "solver.iterations": 1, "output.fit": "netcdf"}
+        job = sounding_job(shared_folder, files, keys | {"period.end": "2011-01-05"})
+        gc.collect()
+        if traced:
+            tracemalloc.start()
+        parinv.run(job, shared_folder / "run", force=True, comm=ranks.mpi)
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    ranks.on_root(write)
+    peak("few.nc", traced=False)  # Imports and compiled kernels are not counted.
+    added = ranks.gather(peak("many-*.nc") - peak("few.nc"))
+    # The table alone has 104 bytes a row, and a run holds about five times that.
+    assert 104 * 0.8 * many / ranks.size < min(added) <= max(added) < 600 * many / ranks.size

@@ -15,6 +15,9 @@ from parinv.transport.backends.full_model import FullModel
 from parinv.transport.online.operator import OnlineTransport
 from parinv.transport.protocol import Transport
 
+_SAMPLE_SECONDS = 50e-9
+"""Of one core, to read the model for a sounding in one run."""
+
 
 class Online(FullModel):
     _operator: OnlineTransport | None = None
@@ -54,6 +57,7 @@ class Online(FullModel):
     def resources(self, ranks: int, knots: int) -> TransportResources:
         columns, cells = min(knots, self.spec.period.days), self.model.atmosphere.mesh.size
         size, seconds = self.run_cost(ranks, self.settings.limiter, directions=2)
+        seconds += _SAMPLE_SECONDS * self.observations.count() / ranks
         return TransportResources(
             columns=columns,
             places=cells,
