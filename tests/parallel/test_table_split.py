@@ -75,6 +75,7 @@ def test_the_median_is_numpys(ranks, count):
     ],
     ids=["on line", "stored"],
 )
+@pytest.mark.slow
 def test_a_split_run_gives_the_serial_files(ranks, shared_folder, keys):
     ranks.on_root(lambda: parinv.init_demo(shared_folder))
     files = ranks.on_root(lambda: write_mixture(shared_folder, 100))
@@ -104,6 +105,7 @@ def test_a_split_run_gives_the_serial_files(ranks, shared_folder, keys):
     pd.testing.assert_frame_equal(added, expected, **close)
 
 
+@pytest.mark.slow
 def test_each_ranks_memory_for_soundings_falls_with_the_ranks(ranks, shared_folder, monkeypatch):
     """A run's peak on few soundings is taken from its peak on many. Both are counted by NumPy."""
     many = 48_000
