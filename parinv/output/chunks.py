@@ -49,7 +49,9 @@ class ChunkPacker:
         for byte, plane in enumerate(planes):
             runs = np.count_nonzero(plane[1:] == plane[:-1])
             level = int(byte == 3 or runs >= _LEAST_RUNS * len(plane))
-            packer = zlib.compressobj(level, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+            # Signs and exponents are much those of the day before.
+            strategy = zlib.Z_DEFAULT_STRATEGY if byte == 3 else zlib.Z_RLE
+            packer = zlib.compressobj(level, wbits=-zlib.MAX_WBITS, strategy=strategy)
             blocks += packer.compress(plane.data), packer.flush(zlib.Z_SYNC_FLUSH)
         return b"".join([*blocks, _LAST_BLOCK, zlib.adler32(planes.data).to_bytes(4, "big")])
 

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky, eigh, lapack
 
 from parinv.arrays import Floats
 from parinv.errors import ConvergenceError
 from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
+from parinv.io.progress import Heartbeat
 from parinv.observations.errors.base import FittedErrors
 from parinv.parallel import Communicator, Exchange, release_memory
+from parinv.solvers import lapack
 from parinv.solvers.columns import formed
 from parinv.solvers.problem import Problem
 
@@ -101,7 +102,8 @@ def _factorised(problem: Problem, spectral: bool) -> Inverse:
         whole, log_determinant, singular_values = root_of(whole)
         return log_determinant, singular_values
 
-    log_determinant, singular_values = communicator.on_root(factorise)
+    with Heartbeat(f"Factorising the covariance of {count:,} values", communicator):
+        log_determinant, singular_values = communicator.on_root(factorise)
     root = np.zeros((count, len(rows.mine)))
     for piece in pieces:
         root[piece, own] = to_root(piece).adjoint(whole[None, piece])[0] / np.sqrt(mu)
@@ -114,19 +116,19 @@ def _triangular_root(matrix: Floats) -> tuple[Floats, float, None]:
     """Return the root of (1 + matrix)^-1 in its place. The transposes are in LAPACK's order."""
     matrix.flat[:: len(matrix) + 1] += 1
     try:
-        factor = cholesky(matrix.T, overwrite_a=True, check_finite=False)
+        lapack.cholesky(matrix.T)
     except np.linalg.LinAlgError:
         raise ConvergenceError(
             "Rounding leaves the observations' covariance without a factor: the prior is far too "
             "loose for their sigmas. Tighten it, or make its loosest part a trend."
         ) from None
-    log_determinant = 2 * float(np.log(np.diag(factor)).sum())
-    return lapack.dtrtri(factor, overwrite_c=True)[0].T, log_determinant, None
+    log_determinant = 2 * float(np.log(np.diag(matrix)).sum())
+    lapack.invert_triangle(matrix.T)
+    return matrix, log_determinant, None
 
 
 def _spectral_root(matrix: Floats) -> tuple[Floats, float, Floats]:
-    squares, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
-    squares, root = squares[::-1].clip(min=0), vectors.T[::-1]
+    squares, root = lapack.eigenvectors(matrix.T)[::-1].clip(min=0), matrix[::-1]
     for vector, square in zip(root, squares, strict=True):
         # A vector's sign is free. Fixing it keeps the files the same on any number of ranks.
         vector *= np.sign(vector[np.abs(vector).argmax()]) / np.sqrt(1 + square)
