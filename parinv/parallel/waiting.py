@@ -14,9 +14,9 @@ _LOST_SECONDS = 5e-4
 _CROWDED_FACTOR, _MOST_CROWDED_SECONDS = 30, 1.0
 """The core then counts as shared for this many times as long, before another yield tests it."""
 _SPIN_SECONDS = 1e-4
-_SHORTEST_NAP, _LONGEST_NAP = 1e-5, 2e-3
+_LONGEST_NAP = 2e-3
 _UNATTENDED_BYTES = 1 << 15
-"""A longer message moves only while both of its ranks keep calling MPI."""
+"""A longer message moves only while both of its ranks keep calling MPI, so they nap less."""
 
 _crowded_until = 0.0
 
@@ -37,5 +37,5 @@ def wait(requests: Iterable[Any], size: int = 0) -> None:
                 if (lost := time.perf_counter() - now) > _LOST_SECONDS:
                     _crowded_until = now + lost + min(_CROWDED_FACTOR * lost, _MOST_CROWDED_SECONDS)
             elif now - start > _SPIN_SECONDS:
-                nap = (now - start) / 16 if size <= _UNATTENDED_BYTES else 0.0
-                time.sleep(min(max(nap, _SHORTEST_NAP), _LONGEST_NAP))
+                nap = min((now - start) / 16, _LONGEST_NAP)
+                time.sleep(nap if size <= _UNATTENDED_BYTES else nap / 8)

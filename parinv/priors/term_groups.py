@@ -20,7 +20,7 @@ from parinv.priors.time_elements import FourierKnots
 
 DENSE_ENTRIES = 30_000_000
 _LEAST_DENSITY = 0.01
-_FEW_ELEMENTS, _SMALL_ENTRIES = 2, 200_000
+_FEW_ELEMENTS, _SMALL_ENTRIES = 16, 200_000
 _DAYS_AT_ONCE = 128
 _FEW_ROWS = 48
 

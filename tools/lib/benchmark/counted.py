@@ -67,7 +67,7 @@ def main(result: str, data: str, store: str, keys: str) -> None:
     ranks = Communicator(Counting(WORLD.mpi))
     ranks.on_root(compile_kernels)
     compile_kernels()
-    interpreter = psutil.Process().memory_info().rss
+    interpreter = psutil.Process().memory_info()
     # PETSc takes only mpi4py's own class. The store has the weather too.
     changes = json.loads(keys) | {"solver.engine": "builtin", "transport.store": store}
     job = parinv.load_job(REFERENCE, data=data, overrides=changes)
@@ -76,7 +76,9 @@ def main(result: str, data: str, store: str, keys: str) -> None:
         setup.inputs.observations, setup.job.settings.observations
     )
     solution = ConjugateGradients(job.settings.solver, UncertaintySettings()).solve(problem)
-    peak, jacobian = peak_memory() - interpreter, problem.forward.transport
+    peak, jacobian = peak_memory() - interpreter.rss, problem.forward.transport
+    # The libraries' code and MPI's buffers are resident in every rank, but held once by the node.
+    shared = psutil.Process().memory_info().shared - interpreter.shared
     (coarse,) = problem.forward.cache.values()
     precondition = coarse.preconditioner(problem)
     SENT.clear()
@@ -85,6 +87,7 @@ def main(result: str, data: str, store: str, keys: str) -> None:
         "stored": jacobian.near.lines.nbytes + jacobian.far.lines.nbytes + jacobian.reduced.nbytes,
         "coarse": precondition.responses.lines.nbytes + precondition.root.nbytes,
         "peak": peak,
+        "private": peak - shared,
         "bytes": SENT["bytes"],
         "messages": SENT["messages"],
     }

@@ -69,7 +69,7 @@ def many_ranks(runner: Runner) -> str:
         [
             ranks,
             *(f"{each[key] / 1e6:.0f}" for key in ("stored", "coarse", "peak")),
-            f"1/{found[1]['peak'] / each['peak']:.1f}",
+            *(f"1/{found[1][key] / each[key]:.1f}" for key in ("peak", "private")),
             f"{each['bytes'] / 1e3:.0f}",
             each["messages"],
             f"{each['checkpoint'] / 1e6:.2f}",
@@ -78,6 +78,7 @@ def many_ranks(runner: Runner) -> str:
         for ranks, each in found.items()
     ]
     header = ["Ranks", "Jacobian, MB", "Coarse space, MB", "Peak, MB", "Of one rank's"]
+    header += ["The same, without shared pages"]
     header += ["Sent an iteration, kB", "Messages", "A checkpoint written and read, MB"]
     counts = table([*header, "Final cost"], rows)
     return f"{counts}\n\nA model, not a measurement:\n\n{_projected(found, run)}"
