@@ -9,6 +9,9 @@ import numpy as np
 from parinv.arrays import Floats, Ints
 from parinv.compiled import ANY_ORDER, kernel, two_forms
 
+_CELLS_AT_ONCE = 128
+"""Between requests for the next rows. More requests at once would stall the processor."""
+
 
 @kernel(inline="always")
 def _quad_lines(lines: Floats, firsts: Ints, step: int) -> tuple[Floats, ...]:
@@ -17,8 +20,11 @@ def _quad_lines(lines: Floats, firsts: Ints, step: int) -> tuple[Floats, ...]:
 
 
 @kernel(forceinline=True)
-def fetch_line(lines: Floats, line: int) -> None:
-    """Hint that a line will soon be read. Plain numba cannot, so this does nothing."""
+def fetch(lines: Floats, first: int, step: int, west: int, east: int) -> None:
+    """Hint that lines[first + step, west:east] will soon be read, unless `first` is negative.
+
+    Plain numba cannot, so this does nothing.
+    """
 
 
 @two_forms("parinv.transport.jacobian.intrinsics")
@@ -55,7 +61,9 @@ def multiply(
     values : (k, rows + 1)
     weights : (rows + 1,)
     """
-    scales = np.empty(4)
+    scales, width = np.empty(4), lines.shape[1]
+    fused = len(block) > 0 and len(result) > 0
+    stride = _CELLS_AT_ONCE if fused else width
     for vector in range(len(values)):
         for quad in range(len(firsts)):
             window, places = columns[spans[quad, 0] : spans[quad, 1]], outputs[quad]
@@ -63,11 +71,15 @@ def multiply(
             for step in range(len(window) if len(block) else 0):
                 a, b, c, d = _quad_lines(lines, firsts[quad], step)
                 x = block[vector, window[step]]
-                for cell in range(len(x)):
-                    s0 += a[cell] * x[cell]
-                    s1 += b[cell] * x[cell]
-                    s2 += c[cell] * x[cell]
-                    s3 += d[cell] * x[cell]
+                for west in range(0, width, stride):
+                    east = min(west + stride, width)
+                    for row in range(2 if fused else 0):
+                        fetch(lines, ahead[quad, row], step, west, east)
+                    for cell in range(np.uint64(west), np.uint64(east)):
+                        s0 += a[cell] * x[cell]
+                        s1 += b[cell] * x[cell]
+                        s2 += c[cell] * x[cell]
+                        s3 += d[cell] * x[cell]
             for row, total in enumerate((s0, s1, s2, s3)):
                 values[vector, places[row]] += total
                 scales[row] = weights[places[row]] * values[vector, places[row]]
@@ -75,11 +87,12 @@ def multiply(
             for step in range(len(window) if len(result) else 0):
                 a, b, c, d = _quad_lines(lines, firsts[quad], step)
                 x = result[vector, window[step]]
-                for row in range(4 if len(block) else 0):
-                    if ahead[quad, row] >= 0:
-                        fetch_line(lines, ahead[quad, row] + step)
-                for cell in range(len(x)):
-                    x[cell] += s0 * a[cell] + s1 * b[cell] + s2 * c[cell] + s3 * d[cell]
+                for west in range(0, width, stride):
+                    east = min(west + stride, width)
+                    for row in range(2, 4 if fused else 0):
+                        fetch(lines, ahead[quad, row], step, west, east)
+                    for cell in range(np.uint64(west), np.uint64(east)):
+                        x[cell] += s0 * a[cell] + s1 * b[cell] + s2 * c[cell] + s3 * d[cell]
 
 
 @kernel(fastmath=ANY_ORDER)
