@@ -20,7 +20,7 @@ from parinv.solvers.solver import Solver
 
 _INTERPRETER_BYTES = 330e6
 """A rank's resident size with the libraries and compiled kernels loaded."""
-_VALUE_BYTES, _LASTING_BYTES = 260, 250
+_VALUE_BYTES, _LASTING_BYTES = 260, 100
 """For each observation, beside its row of the table: its readings and a solve's vectors; and the
 filter and offsets of errors that last."""
 _VALUE_SECONDS = 10e-6
