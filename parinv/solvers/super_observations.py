@@ -9,11 +9,11 @@ from parinv.geometry.raster import unit_vectors
 from parinv.parallel import Communicator
 from parinv.transport.binning import Binnable, Bins
 
-_USUAL_DAYS, _FEWEST_DAYS = 15, 7
+_STAGE_DAYS = 15
 _BOX_DEGREES = 5
 _HEIGHTS = (-0.5, 1500.0, 4500.0)
 """Columns, and values below, between and above these metres, are apart while there is room."""
-_USUAL_IN_A_STAGE, _MOST_IN_A_STAGE = 48, 176
+_USUAL_IN_A_STAGE, _MOST_IN_A_STAGE = 48, 288
 _REACH = 0.25
 """In Earth radii, how far from a flux its signal is still sharp."""
 _EVERYWHERE = 0.2
@@ -41,7 +41,8 @@ def choose_bins(
     boxes = np.flatnonzero(communicator.sum(np.bincount(box, weights, np.prod(shape))))
     box = np.searchsorted(boxes, box).clip(max=len(boxes) - 1)
 
-    count = _stages(transport.days, len(boxes), most)
+    # Where there is no room for enough patches in each half month, the stages are longer.
+    count = max(1, min(transport.days // _STAGE_DAYS, most // min(len(boxes), _USUAL_IN_A_STAGE)))
     edges = np.arange(count + 1) * transport.days // count
     item = (np.searchsorted(edges, day) - 1).clip(0, count - 1) * len(boxes) + box
     totals = communicator.sum(np.bincount(item, weights, count * len(boxes)))
@@ -60,13 +61,6 @@ def choose_bins(
     patch = communicator.on_root(patches)
     sizes = np.sqrt(np.bincount(patch, totals))
     return Bins(patch[item], weights / sizes[patch[item]], len(sizes), edges)
-
-
-def _stages(days: int, boxes: int, most: int) -> int:
-    """Return how many. They are long if bins are scarce, and short if they are crowded."""
-    usual = min(days // _USUAL_DAYS, most // min(boxes, _USUAL_IN_A_STAGE))
-    short = min(days // _FEWEST_DAYS, most // _MOST_IN_A_STAGE)
-    return max(1, usual, short * (boxes > _MOST_IN_A_STAGE))
 
 
 def _patches(points: Floats, weights: Floats, most: int) -> Ints:

@@ -27,8 +27,8 @@ from parinv.transport.model.atmosphere import LAYERS, SIGMA
 from parinv.transport.model.engine import Tracers, TransportModel
 from parinv.transport.model.sampling import Samples
 
-_MOST_MOMENTS, _DAYS_A_MOMENT = 4, 3.5
-"""Within a stage, a footprint is a polynomial in time, with a term for so many days."""
+_MOMENTS = 4
+"""Within a stage, a footprint is a polynomial in time with this many terms."""
 _CARRIED = 64
 """The fewest combinations that are handed on."""
 _FLOOR = 1e-18  # Keeps a spreading plume's edge out of the slow subnormal range.
@@ -85,7 +85,7 @@ class BinnedRows:
             order: The mesh's cells in the order of the input's places.
         """
         lengths = np.diff(bins.edges)
-        terms = int(np.clip(round(lengths.min() / _DAYS_A_MOMENT), 1, _MOST_MOMENTS))
+        terms = min(_MOMENTS, int(lengths.min()))
         shapes = [_polynomials(days, terms) for days in lengths]
         cells = Partition.even(len(order), communicator)
         sweep = _Sweep(model, order[cells.slice], communicator)
