@@ -132,7 +132,8 @@ class BinnedRows:
         pieces, count = block @ self.joined.T, len(block)
         _, terms, cells = self.stages[0].footprints.shape
         moments = np.zeros((count, len(self.stages), terms * cells), block.dtype)
-        carried, end = np.zeros((count, 0)), pieces.shape[1]
+        carried: Floats = np.zeros((count, 0))
+        end = pieces.shape[1]
         for number, stage in reversed(list(enumerate(self.stages))):
             first = end - len(stage.footprints) + stage.carried
             lanes: Floats = np.hstack([carried, pieces[:, first:end]])
