@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from parinv import gemm
 from parinv.compiled import PLAIN_VARIABLE
 from parinv.gemm import Matrix, add_mixes, add_product, overlaps, times
 
@@ -46,7 +47,9 @@ def test_a_product_reads_and_writes_only_its_rows(kinds, plain, monkeypatch):
 
 
 @pytest.mark.parametrize("count", [1, 13, 50])
-def test_blocks_of_vectors_match_blas(count):
+def test_blocks_of_vectors_match_blas(count, monkeypatch):
+    monkeypatch.setattr(gemm, "_CACHED_BYTES", 0)
+    monkeypatch.setattr(gemm, "_ROWS_AT_ONCE", 10)
     generator = np.random.default_rng(0)
     matrix = generator.normal(size=(67, 700)).astype(np.float32)
     short, long = (generator.normal(size=(2, count, size)) for size in matrix.shape)

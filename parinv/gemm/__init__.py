@@ -15,6 +15,7 @@ from parinv.arrays import Floats, Ints, precision_of
 from parinv.gemm.kernels import WORK_BYTES, multiply
 
 _NOTHING = np.zeros(0, dtype=np.int64)
+_ROWS_AT_ONCE, _CACHED_BYTES = 160, 1 << 23
 _WORTH_COPYING = 12
 """For fewer vectors a product is bound by reading them, and BLAS is as quick."""
 
@@ -82,13 +83,28 @@ def times(vectors: Floats, matrix: Floats) -> Floats:
 
 
 def add_times(result: Matrix, vectors: Matrix, matrix: Matrix) -> None:
-    """Do `add_product`, and turn a few vectors rather than a large matrix."""
+    """Do `add_product`, and turn a few vectors rather than a large matrix.
+
+    A matrix that cannot be in the cache is taken in pieces, each fetched during the one before.
+    """
     count, width = result.shape
-    if not matrix.turned or 2 * count > width:
+    if matrix.turned and 2 * count > width:
         return add_product(result, vectors, matrix)
-    turned = np.zeros((width, count), result.flat.dtype)
-    add_product(Matrix.of(turned), matrix.T, vectors.T)
-    result.flat[result.starts.reshape(-1, 1) + np.arange(width)] += turned.T
+    lines = Matrix(matrix.flat, matrix.starts.ravel(), matrix.width)
+    step = _ROWS_AT_ONCE * (1 + 2 * matrix.turned)
+    if lines.starts.size * lines.width * lines.flat.itemsize < _CACHED_BYTES or vectors.turned:
+        step = max(1, lines.starts.size)
+    turned = np.zeros((width * matrix.turned, count), result.flat.dtype)
+    for first in range(0, lines.starts.size, step):
+        own, later = lines[first : first + step], lines[first + step : first + 2 * step]
+        if matrix.turned:
+            add_product(Matrix.of(turned[first : first + step]), own, vectors.T, later)
+        else:
+            part = Matrix(vectors.flat, vectors.starts + first, own.starts.size)
+            add_product(result, vectors if vectors.turned else part, own, later)
+    if matrix.turned:
+        for start, values in zip(result.starts.flat, turned.T, strict=True):
+            result.flat[start : start + width] += values
 
 
 def overlaps(left: Floats, right: Floats) -> Floats:

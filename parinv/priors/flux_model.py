@@ -272,20 +272,16 @@ class FluxView:
             group: (view, rows)
             for group, (view, _, rows) in zip(other._groups, other._parts, strict=True)
         }
-        kind = precision_of(block)
-        time, result = (
-            self.time.astype(kind),
-            np.empty((len(block), self.time.shape[0], self._places), kind),
-        )
+        result = np.empty((len(block), self.time.shape[0], self._places))
         for first in range(0, len(block), self._at_once):
             seen = _each(other._time_adjoint, block[first : first + self._at_once])
-            knots = np.zeros((len(seen), self.time.shape[1], self._places), kind)
+            knots = np.zeros((len(seen), self.time.shape[1], self._places))
             for group, (view, _, rows) in zip(self._groups, self._parts, strict=True):
                 if group in theirs:
                     partner, own = theirs[group]
                     knots[:, rows] = view.covariance_with(partner, seen[:, own])
             for vector, values in enumerate(knots, first):
-                result[vector] = time @ values
+                result[vector] = self.time @ values
         return result
 
 

@@ -88,6 +88,24 @@ class Spectrum:
         """Take mixes of the patterns, (n, width), to the transport's places, (n, places)."""
         return np.ascontiguousarray((self.space @ self._on_cells(mixes)).T)
 
+    def covariance_in_time(self, days: Sparse) -> Floats:
+        """Return the time factor of the transport's input's covariance with sums over `days`,
+        (columns, sums), if `is_plain`."""
+        transform, knots = self.group.transform, (days @ self.group.basis).T.toarray()[None]
+        elements = transform.analyse(knots) if transform else knots
+        weighted, used = np.zeros(elements.shape), self.terms[0].used(range(self.group.elements))
+        weighted[:, used] = self.terms[0].amplitudes[used, None] ** 2 * elements[:, used]
+        return self.time @ (transform.synthesise(weighted) if transform else weighted)[0]
+
+    def covariance_in_space(self, regions: Sparse, budget: str) -> Floats:
+        """Return its space factor, for sums of one budget over `regions`: (sums, places)."""
+        units = np.eye(regions.shape[0])
+        seen = (
+            units @ term.seen_through(regions, len(units)) * (term.budget == budget)
+            for term in self.terms
+        )
+        return self.in_space(np.hstack(list(seen)))
+
     def inputs(self, waves: Ints, mixes: Floats, mix_of: Ints) -> Iterator[Floats]:
         """Yield the transport's input for each of `waves` times its mix, where the shape changes.
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from parinv.arrays import Floats, Ints, Sparse, precision_of
+from parinv.arrays import Floats, Ints, Sparse
 from parinv.gemm import Matrix, add_product, in_lines, times
 from parinv.parallel import Communicator, Exchange, Partition
 from parinv.priors.autoregression import Autoregression
@@ -262,17 +262,15 @@ class KnotView:
     def covariance_with(self, other: Any, block: Floats) -> Floats:
         """The same with the F' of another view of this group, which has few places."""
         if not (self._group.is_independent or self._kernel_folded(other)):
-            return self.apply(self._group.correlate(other.adjoint(block.astype(float))))
-        # Waves may cancel in a sum over time, and the few places cost little in float64.
-        kind, block = precision_of(block), block.astype(float)
+            return self.apply(self._group.correlate(other.adjoint(block.astype(float, copy=False))))
         coefficients, own = other._from_knots(block), {piece.name: piece for piece in self._pieces}
-        result = np.zeros((len(block), *self._shape), kind)
+        result = np.zeros((len(block), *self._shape))
         for piece in other._pieces:
             key = other, piece.name
             if key not in self._between:
                 self._between[key] = piece.patterns @ own[piece.name].patterns.T
             chosen = piece.amplitudes**2 * coefficients[:, piece.elements]
-            _add_mixed(result, piece.elements, chosen.astype(kind), [self._between[key]])
+            _add_mixed(result, piece.elements, chosen, [self._between[key]])
         return self._to_knots(result)
 
     def _kernel_folded(self, other: "KnotView") -> bool:

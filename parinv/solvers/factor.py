@@ -41,9 +41,11 @@ class SharedSymmetric:
         the two triangles share the rows' space.
         """
         result = np.zeros((sum(map(len, self.own.values())), width))
-        rows = {first: result[at * _BAND :][:_BAND] for at, first in enumerate(self.own)}
-        for first, band in self.own.items():
-            rows[first][:, first : self.size] = band
+        rows: dict[int, Floats] = {
+            first: result[at * _BAND :][:_BAND] for at, first in enumerate(self.own)
+        }
+        for first, values in self.own.items():
+            rows[first][:, first : self.size] = values
         for number, band in enumerate(self.bands):
             pivot = _pivot(rows[band.start], band, shift) if band.start in rows else result[:0]
             pivot = self.communicator.broadcast(pivot, number % self.communicator.size)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from parinv.arrays import Floats, Ints
-from parinv.gemm import Matrix, add_product, times
+from parinv.gemm import Matrix, add_product, in_lines, times
 from parinv.observations.errors.base import FittedErrors
 from parinv.parallel import Communicator, release_memory
 from parinv.solvers.coarse import coarse_space
 from parinv.solvers.factor import SharedSymmetric
 from parinv.solvers.problem import Problem
-from parinv.transport.jacobian.rows import WindowedRows
+from parinv.transport.jacobian.rows import BLOCK, WindowedRows
 from parinv.transport.protocol import StoredTransport
 
 log = logging.getLogger(__name__)
@@ -48,11 +48,18 @@ class Preconditioner:
     def standing_in(self, forcing: Floats) -> Floats:
         """Return the small u for which G' W' u is about G' forcing in the coarse space."""
         count, width = len(forcing), self.responses.lines.shape[1]
+        if count >= BLOCK:
+            whole = self.responses.lines.reshape(-1, self.root.shape[1])
+            mix = self._solved(times(in_lines(forcing), whole))
+            return self.errors.whiten(times(mix, whole.T))
         seen = np.zeros((count, self.root.shape[1] // width, width))
         self.responses.add_adjoint(forcing, seen)
-        whitened = self.communicator.sum(seen).reshape(count, -1) @ self.root.T
-        mix = self.communicator.sum(whitened @ self.root).reshape(seen.shape)
+        mix = self._solved(seen.reshape(count, -1)).reshape(seen.shape)
         return self.errors.whiten(self.responses.apply(mix))
+
+    def _solved(self, seen: Floats) -> Floats:
+        """Return (mu + V' V)^-1 times the sum of the ranks' blocks."""
+        return self.communicator.sum((self.communicator.sum(seen) @ self.root.T) @ self.root)
 
 
 class CoarseResponses:

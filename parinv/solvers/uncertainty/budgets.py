@@ -12,13 +12,15 @@ from parinv.io.checkpoints import Arrays
 from parinv.io.progress import Progress
 from parinv.priors.flux_model import FluxView
 from parinv.priors.sums import FluxSums
+from parinv.solvers.columns import in_parts
 from parinv.solvers.posterior import MOST_IN_MATRIX, Covariance
+from parinv.solvers.problem import ForwardOperator
 from parinv.solvers.uncertainty.data_space import DataSpace
+from parinv.solvers.uncertainty.separable import SeparableBudgets
 from parinv.solvers.uncertainty.trend_errors import TrendErrors
 
 _PLACES_AT_ONCE = 64
-_GRADIENT_BYTES = 8 * 32
-"""For each value of the transport's input, in the gradients that are formed at once."""
+_GRADIENTS_AT_ONCE = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,25 +61,31 @@ def budget_covariance(budgets: FluxSums, space: DataSpace, tolerance: float) -> 
         squares += np.outer(counts[part], diagonal)
     keep = places <= MOST_IN_MATRIX and np.count_nonzero(squares) <= MOST_IN_MATRIX
 
-    def seen_by(component: Ints, place: Ints, kind: type = np.float64) -> Floats:
+    forward = space.problem.forward
+    separable = None
+    if space.takes_rough(tolerance):
+        separable = SeparableBudgets.of(budgets, forward, list(views))
+
+    def seen_by(component: Ints, place: Ints, rough: bool = False) -> Floats:
         """Return W G C b for these budgets. Each part of a place is found once."""
+        needed = {part: counts[part][component] * alone[part][0][place] > 0 for part in views}
+        distinct = {part: np.unique(place[own]) for part, own in needed.items()}
+        if rough and separable is not None:
+            values = separable.seen(distinct)
+        else:
+            values = {part: _seen(budgets, part, own, forward) for part, own in distinct.items()}
         seen = np.zeros((len(place), len(space.rows.mine)))
-        for part, view in views.items():
-            needed = np.flatnonzero(counts[part][component] * alone[part][0][place])
-            distinct, which = np.unique(place[needed], return_inverse=True)
-            most = _GRADIENT_BYTES // np.dtype(kind).itemsize
-            for first in range(0, len(distinct), most):
-                units = _units(budgets, distinct[first : first + most]).astype(kind)
-                values = space.problem.forward.covariance_with(view, units).astype(float)
-                here = which // most == first // most
-                seen[needed[here]] += space.problem.errors.whiten(values)[which[here] - first]
+        for part, own in needed.items():
+            if own.any():
+                whitened = space.problem.errors.whiten(values[part])
+                seen[own] += whitened[np.searchsorted(distinct[part], place[own])]
         return seen
 
     def solve(chosen: Ints, name: str) -> _Solved:
         component, place = np.nonzero(squares[:, chosen])
         place = chosen[place]
         indices = component * places + place
-        seen = seen_by(component, place, np.float32 if space.takes_rough(tolerance) else np.float64)
+        seen = seen_by(component, place, rough=True)
         found, solutions, residuals = space.solve_for_variances(
             seen,
             squares.flat[indices],
@@ -143,6 +151,14 @@ def with_trend(known: Covariance, budgets: FluxSums, errors: TrendErrors) -> Cov
     return Covariance(
         np.where(reached, np.nan, known.prior_variance), variance, uncertain, prior, posterior
     )
+
+
+def _seen(budgets: FluxSums, part: str, places: Ints, forward: ForwardOperator) -> Floats:
+    """Return G C b for one part's budgets at these places."""
+    if not len(places):
+        return np.zeros((0, len(forward.transport.rows.mine)))
+    product = partial(forward.covariance_with, budgets.view(part))
+    return in_parts(lambda some: product(_units(budgets, some)), places, _GRADIENTS_AT_ONCE)
 
 
 def _units(budgets: FluxSums, places: Ints) -> Floats:

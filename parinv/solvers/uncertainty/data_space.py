@@ -145,7 +145,7 @@ class DataSpace:
             return (squares[some] - self.communicator.sum(explained)) / mu
 
         def targets(allowed: float, least: Floats, some: Any = slice(None)) -> Targets:
-            return lambda *state: mu * np.sqrt(allowed * np.maximum(variances(*state, some), least))
+            return lambda y, r: mu * np.sqrt(allowed * np.maximum(variances(y, r, some), least))
 
         def corrected(some: Ints) -> Floats:
             """Go on from their exact residuals, and return how far off their variances were."""
@@ -155,7 +155,7 @@ class DataSpace:
             solutions[some], residuals[some] = self._solve(
                 self.solver, seen[some], targets(share, floor[some], some), None, True, start
             )
-            return np.abs(variances(*start, some) - before)
+            return np.abs(variances(start[0], start[1], some) - before)
 
         if not self.takes_rough(tolerance):
             solutions, residuals = self.solve(seen, targets(share, floor), name, natural=True)

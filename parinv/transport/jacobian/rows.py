@@ -13,7 +13,7 @@ from parinv.transport.jacobian.kernels import add_products, combine_lines, multi
 from parinv.transport.protocol import Products
 
 _NONE = np.zeros((0, 0, 0))
-_BLOCK = 3
+BLOCK = 3
 """From this many vectors on, a product is bound by arithmetic and not by reading the rows."""
 _PRODUCTS_AT_ONCE = 1024
 _LINES_AT_ONCE = 320
@@ -127,7 +127,7 @@ class WindowedRows:
 
     def _multiply(self, block: Floats, values: Floats, weights: Floats, result: Floats) -> Floats:
         assert result.flags.c_contiguous and self.lines.flags.c_contiguous
-        if len(values) >= _BLOCK or np.float32 in (block.dtype, result.dtype):
+        if len(values) >= BLOCK or np.float32 in (block.dtype, result.dtype):
             return self._multiply_blocks(block, values, weights, result)
         block = np.ascontiguousarray(block, dtype=np.float64)
         padded = np.pad(np.ascontiguousarray(values, dtype=np.float64), ((0, 0), (0, 1)))
