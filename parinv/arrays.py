@@ -13,6 +13,6 @@ Words: TypeAlias = NDArray[Any]  # str objects
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type stubs
 
 
-def precision_of(block: Floats) -> type:
+def precision_of(block: Floats) -> np.dtype[Any]:
     """Return the type that a block is multiplied in. float32 is twice as quick."""
-    return np.float32 if block.dtype == np.float32 else np.float64
+    return np.dtype(np.float32 if block.dtype == np.float32 else np.float64)
