@@ -36,6 +36,7 @@ class Direct(KrylovSolver):
     most_observations = 30_000  # Past this, the sizes of LAPACK's work arrays overflow.
     methods: ClassVar = {"builtin": block_cg}
     remembered, reduction = None, 1e-6
+    takes_split_table = False  # Singular vectors are written beside all the values' labels.
     _copies_on_root, _flops_over_cube = 1, 0.7  # n^3 / 3 each for the factor and its inverse
 
     def describe(self) -> str:
