@@ -70,15 +70,6 @@ class Offsets:
         return np.asarray(self.labels.kind == BOUNDARY)
 
 
-def inverse_root(covariance: Floats, gram: Floats) -> tuple[Floats, float]:
-    """Return the M that makes 1 - U M U' the inverse root of 1 + U S U', and the logarithm of the
-    latter's determinant, from the `covariance` S and from `gram`, U' U."""
-    root = np.linalg.cholesky(covariance)
-    values, vectors = np.linalg.eigh(root.T @ gram @ root)
-    lengths, turned = np.sqrt(1 + values.clip(min=0)), root @ vectors
-    return turned / (lengths * (1 + lengths)) @ turned.T, 2 * float(np.log(lengths).sum())
-
-
 class ErrorModel(ObservationErrors):
     """Errors that a job can choose, as `observations.errors`."""
 

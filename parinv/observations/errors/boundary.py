@@ -19,7 +19,8 @@ from scipy import linalg, sparse
 from parinv.arrays import Floats
 from parinv.errors import InputError
 from parinv.geometry.rim import EDGES
-from parinv.observations.errors.base import BOUNDARY, ErrorModel, Offsets, inverse_root
+from parinv.observations.errors.base import BOUNDARY, ErrorModel, Offsets
+from parinv.observations.errors.low_rank import ErrorsWithOffsets
 from parinv.observations.errors.offsets import MOST_OFFSETS, TERMS
 from parinv.observations.settings import ObservationSettings
 from parinv.observations.table import Observations
@@ -28,26 +29,11 @@ from parinv.parallel import Communicator, Partition
 _COLUMNS_AT_ONCE = 64
 
 
-class BoundaryErrors(ErrorModel):
-    """With T the whitening of R0 and U = T B, R is whitened by W = (1 - U M U') T.
-
-    U is never formed, since T may fill it in, so any model of errors can be R0.
-    """
+class BoundaryErrors(ErrorsWithOffsets):
+    """U = T B is never formed, since T may fill it in, so any model of errors can be R0."""
 
     others: ClassVar[type[ErrorModel]]
     """The kind of R0."""
-
-    def __init__(
-        self, others: ErrorModel, offsets: Offsets, rows: Partition, communicator: Communicator
-    ) -> None:
-        self._others, self._sum, self._covariance = others, communicator.sum, offsets.covariance
-        self._basis, gram = offsets.basis[rows.slice], np.zeros_like(offsets.covariance)
-        for first in range(0, len(gram), _COLUMNS_AT_ONCE):
-            some = slice(first, first + _COLUMNS_AT_ONCE)
-            gram[some] = self._coefficients(others.whiten(self._basis[:, some].T.toarray()))
-        self._mix, self._log_determinant = communicator.on_root(
-            lambda: inverse_root(offsets.covariance, gram)
-        )
 
     @classmethod
     def beside(cls, others: type[ErrorModel]) -> type[ErrorModel]:
@@ -63,7 +49,8 @@ class BoundaryErrors(ErrorModel):
         communicator: Communicator,
     ) -> Self:
         others = cls.others.of(observations, settings, rows, communicator)
-        return cls(others, _edge_offsets(observations, settings), rows, communicator)
+        offsets = _edge_offsets(observations, settings)
+        return cls(others, offsets.basis[rows.slice], offsets.covariance, communicator)
 
     @classmethod
     def offsets(cls, observations: Observations, settings: ObservationSettings) -> Offsets:
@@ -88,25 +75,18 @@ class BoundaryErrors(ErrorModel):
         own = {"boundary.sigma": ["boundary.sigma"]}
         return cls.others.parameters(observations, settings) | own
 
-    def whiten(self, block: Floats) -> Floats:
-        return self._shrunk(self._others.whiten(block))
-
-    def whiten_adjoint(self, block: Floats) -> Floats:
-        return self._others.whiten_adjoint(self._shrunk(block))
-
-    def covariance(self, block: Floats) -> Floats:
-        shared = self._sum(block @ self._basis) @ self._covariance @ self._basis.T
-        return self._others.covariance(block) + shared
-
-    def log_determinant(self) -> float:
-        return self._others.log_determinant() + self._log_determinant
+    def _gram(self) -> Floats:
+        gram = np.zeros_like(self._covariance)
+        for first in range(0, len(gram), _COLUMNS_AT_ONCE):
+            some = slice(first, first + _COLUMNS_AT_ONCE)
+            gram[some] = self._coefficients(self._others.whiten(self._basis[:, some].T.toarray()))
+        return gram
 
     def _coefficients(self, block: Floats) -> Floats:
-        """Return U' times each vector."""
-        return self._sum(self._others.whiten_adjoint(block) @ self._basis)
+        return self._others.whiten_adjoint(block) @ self._basis
 
-    def _shrunk(self, block: Floats) -> Floats:
-        return block - self._others.whiten(self._coefficients(block) @ self._mix @ self._basis.T)
+    def _spread(self, coefficients: Floats) -> Floats:
+        return self._others.whiten(coefficients @ self._basis.T)
 
 
 def _edge_offsets(observations: Observations, settings: ObservationSettings) -> Offsets:

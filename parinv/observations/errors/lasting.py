@@ -18,7 +18,8 @@ import numpy as np
 from scipy import sparse
 
 from parinv.arrays import Floats, Ints, Sparse
-from parinv.observations.errors.base import ErrorModel, Offsets, inverse_root
+from parinv.observations.errors.base import Offsets
+from parinv.observations.errors.low_rank import ErrorsWithOffsets
 from parinv.observations.errors.memory import FadingErrors
 from parinv.observations.errors.offsets import offsets_of, records, require_known_names, site_values
 from parinv.observations.settings import ObservationSettings
@@ -26,12 +27,8 @@ from parinv.observations.table import Observations
 from parinv.parallel import Communicator, Partition
 
 
-class LastingErrors(ErrorModel):
-    """With T the whitening of D + K and U = T B, R is whitened by W = (1 - U M U') T.
-
-    The small matrix M makes the bracket the inverse root of 1 + U S U'. Sites span the ranks, so
-    each product takes one sum over ranks of the length of S.
-    """
+class LastingErrors(ErrorsWithOffsets):
+    """R0 is D + K. Its whitening T keeps U = T B sparse, so U is formed."""
 
     takes_split_table = True
 
@@ -39,13 +36,8 @@ class LastingErrors(ErrorModel):
         self, fading: FadingErrors, chain: Ints, offsets: Offsets, communicator: Communicator
     ) -> None:
         """`chain` and the offsets' basis are of this rank's values."""
-        self._fading, self._sum, self._covariance = fading, communicator.sum, offsets.covariance
-        self._basis = offsets.basis
         self._whitened = _whitened(offsets.basis, chain, fading, communicator)
-        gram = communicator.sum((self._whitened.T @ self._whitened).toarray())
-        self._mix, self._log_determinant = communicator.on_root(
-            lambda: inverse_root(offsets.covariance, gram)
-        )
+        super().__init__(fading, offsets.basis, offsets.covariance, communicator)
 
     @classmethod
     def of(
@@ -91,25 +83,14 @@ class LastingErrors(ErrorModel):
         shared = [f"lasting.{kind}" for kind in sorted(kinds) if getattr(keys, kind)]
         return found | {key: [key] for key in shared}
 
-    def whiten(self, block: Floats) -> Floats:
-        return self._shrunk(self._fading.whiten(block))
+    def _gram(self) -> Floats:
+        return (self._whitened.T @ self._whitened).toarray()
 
-    def whiten_adjoint(self, block: Floats) -> Floats:
-        return self._fading.whiten_adjoint(self._shrunk(block))
+    def _coefficients(self, block: Floats) -> Floats:
+        return block @ self._whitened
 
-    def covariance(self, block: Floats) -> Floats:
-        shared = self._sum(block @ self._basis) @ self._covariance @ self._basis.T
-        return self._fading.covariance(block) + shared
-
-    def parts(self) -> tuple[FadingErrors, Sparse, Floats]:
-        """Return D + K, this rank's rows of B, and S."""
-        return self._fading, self._basis, self._covariance
-
-    def log_determinant(self) -> float:
-        return self._fading.log_determinant + self._log_determinant
-
-    def _shrunk(self, block: Floats) -> Floats:
-        return block - self._sum(block @ self._whitened) @ self._mix @ self._whitened.T
+    def _spread(self, coefficients: Floats) -> Floats:
+        return coefficients @ self._whitened.T
 
 
 def _whitened(

@@ -4,10 +4,11 @@ import numpy as np
 
 from parinv.arrays import Floats, Ints
 from parinv.compiled import kernel
+from parinv.observations.errors.base import ObservationErrors
 from parinv.parallel import Communicator, Scan
 
 
-class FadingErrors:
+class FadingErrors(ObservationErrors):
     """R = diag(sigma^2) + K, with K[i, j] = size^2 exp(-|t_i - t_j| / length) within a chain.
 
     K is that of a Markov process, so a Kalman filter whitens R exactly in one pass: W y is each
@@ -43,7 +44,7 @@ class FadingErrors:
         self._spread = np.sqrt(predicted + sigma**2)
         self._fading = _Recurrence(chain, count, fading, communicator)
         self._prediction = _Recurrence(chain, count, kept, communicator)
-        self.log_determinant = float(communicator.sum(np.log(predicted + sigma**2).sum()))
+        self._log_determinant = float(communicator.sum(np.log(predicted + sigma**2).sum()))
 
     def whiten(self, block: Floats) -> Floats:
         return (block - self._prediction.apply(self._gain * block)) / self._spread
@@ -55,6 +56,9 @@ class FadingErrors:
     def covariance(self, block: Floats) -> Floats:
         around = block + self._fading.apply(block) + self._fading.adjoint(block)
         return self._sigma**2 * block + self._size**2 * around
+
+    def log_determinant(self) -> float:
+        return self._log_determinant
 
 
 class _Recurrence:
