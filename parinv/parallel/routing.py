@@ -1,6 +1,6 @@
 """Sending the rows of a table, or of vectors, to the ranks that need them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,3 +78,14 @@ def normal_run(generator: np.random.Generator, run: range) -> Floats:
     for first in range(0, run.start, 1 << 14):
         generator.standard_normal(min(1 << 14, run.start - first))
     return generator.standard_normal(len(run))
+
+
+def sign_run(seed: Sequence[int], run: range) -> Floats:
+    """Return these of a seed's random signs, without drawing the earlier ones.
+
+    Each is the top bit of one byte of the generator's stream.
+    """
+    (skipped, first), stream = divmod(run.start, 8), np.random.PCG64(seed)
+    stream.advance(skipped)
+    drawn = np.asarray(stream.random_raw((first + len(run) + 7) // 8), dtype="<u8").view(np.uint8)
+    return 2.0 * (drawn[first : first + len(run)] >> 7) - 1

@@ -14,6 +14,7 @@ import numpy as np
 
 from parinv.arrays import Floats, Ints
 from parinv.parallel import Communicator, Partition
+from parinv.parallel.routing import sign_run
 from parinv.solvers.columns import COLUMNS_AT_ONCE
 from parinv.solvers.problem import Problem
 from parinv.transport.protocol import Products, StoredTransport
@@ -144,13 +145,12 @@ def coarse_space(
 
 def _samples(problem: Problem, spectra: list[Spectrum]) -> list[Floats]:
     """Return gradients whose covariance is the data's part of the Hessian, by spectrum."""
-    rows = problem.rows
+    mine, count = problem.rows.mine, int(problem.rows.edges[-1])
     samples = [np.empty((PROBES, len(s.elements.mine), s.width), np.float32) for s in spectra]
     for first in range(0, PROBES, _PROBES_AT_ONCE):
-        signs = np.random.default_rng([_SEED, first]).integers(
-            0, 2, (_PROBES_AT_ONCE, rows.edges[-1]), dtype=np.int8
-        )
-        gradients = problem.observe_adjoint(2.0 * signs[:, rows.slice] - 1)
+        starts = range(mine.start, mine.start + _PROBES_AT_ONCE * count, count)
+        signs = np.array([sign_run([_SEED, first], range(at, at + len(mine))) for at in starts])
+        gradients = problem.observe_adjoint(signs)
         for spectrum, kept in zip(spectra, samples, strict=True):
             kept[first : first + _PROBES_AT_ONCE] = spectrum.of(gradients)
     return samples
