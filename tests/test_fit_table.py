@@ -1,4 +1,4 @@
-"""fit.nc in place of fit.csv, for everything that reads either."""
+"""fit.nc beside fit.csv, for everything that reads either."""
 
 import shutil
 
@@ -16,13 +16,13 @@ from parinv.output.report import charts, page
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    """One job's run with fit.csv, and with the fit.nc that it gets for having many values."""
+    """One job's run with fit.csv, and with the fit.nc that it also gets for having many values."""
     folder = tmp_path_factory.mktemp("fit")
     parinv.init_demo(folder)
     keys = {"transport.online": True, "observations.outlier_sigma": 1.5, "solver.iterations": 3}
     job = sounding_job(folder, write_mixture(folder), keys | {"observations.validate": ["SPO"]})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fit_table, "MOST_IN_CSV", 100)
+        patch.setattr(fit_table, "MOST_IN_CSV_ALONE", 100)
         patch.setattr(fit_table, "_ROWS_AT_ONCE", 64)
         text = parinv.run(job.changed({"output.fit": "csv"}), folder / "text")
         yield text, parinv.run(job, folder / "binary")
@@ -30,10 +30,10 @@ def runs(tmp_path_factory):
 
 def test_both_files_hold_the_same_table(runs):
     text, binary = runs
-    assert [[path.name for path in run.folder.glob("fit.*")] for run in runs] == [
-        ["fit.csv"],
-        ["fit.nc"],
-    ]
+    found = [sorted(path.name for path in run.folder.glob("fit.*")) for run in runs]
+    assert found == [["fit.csv"], ["fit.csv", "fit.nc"]]
+    assert (binary.folder / "fit.csv").read_bytes() == (text.folder / "fit.csv").read_bytes()
+    assert fit_table.fit_path(binary.folder).name == "fit.nc"
     pd.testing.assert_frame_equal(binary.fit(), text.fit(), rtol=1e-8)
     expected = pd.read_csv(text.folder / "fit.csv")
     with xarray.open_dataset(binary.folder / "fit.nc") as file:

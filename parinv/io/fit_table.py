@@ -1,7 +1,10 @@
-"""A run's table of observed and modelled values: fit.csv, or for very many values fit.nc."""
+"""A run's table of observed and modelled values: fit.csv, fit.nc, or both."""
 
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,11 +16,12 @@ from parinv.arrays import Floats, Mask, Times
 from parinv.errors import InputError
 from parinv.io.files import whole_file
 from parinv.io.tables import read_table, write_table
+from parinv.parallel import Communicator
 
 FORMAT_VERSION = 1
 CSV, NETCDF = "fit.csv", "fit.nc"
-MOST_IN_CSV = 1_000_000
-"""Unless the job says otherwise. It is about what a spreadsheet can open."""
+MOST_IN_CSV_ALONE = 1_000_000
+"""Past this `auto` adds fit.nc, which is quick to read, and can be read in parts."""
 ROLES = ("fit", "validate", "rejected")
 
 Piece: TypeAlias = dict[str, Floats]
@@ -36,22 +40,29 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 
 
 def fit_path(folder: Path) -> Path:
+    """Return the file to read: fit.nc if there is one."""
     return folder / (NETCDF if (folder / NETCDF).exists() else CSV)
 
 
 def write_fit_table(
-    folder: Path, pieces: Iterable[Piece], sites: Sequence[str], count: int, form: str
+    folder: Path, piece: Piece, sites: Sequence[str], form: str, ranks: Communicator
 ) -> None:
-    """Write `count` rows as they come, in the `form` that `output.fit` names."""
-    as_text = form == "csv" or (form == "auto" and count <= MOST_IN_CSV)
-    (folder / (NETCDF if as_text else CSV)).unlink(missing_ok=True)
-    with whole_file(folder / (CSV if as_text else NETCDF)) as scratch:
-        if as_text:
-            with scratch.open("w", encoding="utf-8", newline="") as stream:
-                for number, block in enumerate(_blocks(pieces)):
-                    write_table(_frame(block, sites), stream, header=not number)
-        else:
-            _write_netcdf(scratch, pieces, sites, count)
+    """Write every rank's `piece` in the `form` that `output.fit` names. Collective."""
+    count = int(ranks.sum(len(piece["time"])))
+    wanted = {
+        CSV: form != "netcdf",
+        NETCDF: form == "netcdf" or (form == "auto" and count > MOST_IN_CSV_ALONE),
+    }
+    for name in (name for name in wanted if not wanted[name]):
+        ranks.on_root(partial((folder / name).unlink, missing_ok=True))
+    if wanted[NETCDF]:
+        _through_root(folder / NETCDF, piece, partial(_write_netcdf, sites, count), ranks)
+    if wanted[CSV]:
+        # Formatting is the slow part. The others do theirs while rank 0 writes its own as it comes.
+        text = (_lines(block, sites) for block in _blocks([piece]))
+        header = ",".join(name for name in piece if name not in _ONLY_IN_NETCDF)
+        own = text if ranks.is_root else list(text)
+        _through_root(folder / CSV, own, partial(_write_csv, header), ranks)
 
 
 def read_fit_table(
@@ -70,6 +81,23 @@ def read_fit_table(
     return pd.concat([each[keep(each)] if keep else each for each in frames], ignore_index=True)
 
 
+def _through_root(
+    path: Path, own: Any, write: Callable[[Path, Iterable[Any]], None], ranks: Communicator
+) -> None:
+    """Have rank 0 `write` a file from what each rank has, holding one rank's at a time."""
+
+    def work() -> None:
+        parts = ranks.to_root(own)
+        try:
+            if ranks.is_root:
+                with whole_file(path) as scratch:
+                    write(scratch, parts)
+        finally:
+            deque(parts, 0)  # The other ranks send here, and must be heard even after a failure.
+
+    ranks.together(work)
+
+
 def _blocks(pieces: Iterable[Piece]) -> Iterator[Piece]:
     for piece in pieces:
         for first in range(0, len(piece["time"]), _ROWS_AT_ONCE):
@@ -83,7 +111,18 @@ def _frame(block: Piece, sites: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(columns | {"time": block["time"].astype("datetime64[s]")})
 
 
-def _write_netcdf(path: Path, pieces: Iterable[Piece], sites: Sequence[str], count: int) -> None:
+def _lines(block: Piece, sites: Sequence[str]) -> bytes:
+    write_table(_frame(block, sites), text := StringIO(), header=False)
+    return text.getvalue().encode()
+
+
+def _write_csv(header: str, path: Path, parts: Iterable[Iterable[bytes]]) -> None:
+    with path.open("wb") as stream:
+        stream.write(f"{header}\n".encode())
+        deque(map(stream.writelines, parts), 0)
+
+
+def _write_netcdf(sites: Sequence[str], count: int, path: Path, pieces: Iterable[Piece]) -> None:
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "format_version": np.int32(FORMAT_VERSION)})
         file.createDimension("observation", count)

@@ -65,7 +65,7 @@ class OutputSettings(Settings):
     flux: Literal["day", "month", "year"] = "day"
     """The time step of the means in flux.nc."""
     fit: Literal["auto", "csv", "netcdf"] = "auto"
-    """Whether the fit's table is fit.csv or fit.nc. `auto` is CSV up to a million values."""
+    """The fit's table: fit.csv or fit.nc. `auto` is both past a million values, else CSV."""
     report: bool = True
     """Write report.html."""
 

@@ -1,6 +1,5 @@
 """The fit's table, sites.csv and convergence.csv: how the model came to match the observations."""
 
-from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +20,8 @@ def write_fit(folder: Path, result: Estimate, prior_values: Floats, form: str) -
     It is collective over the table's ranks, whose first writes one rank's rows at a time.
     """
     table, ranks = result.observations, result.observations.ranks
-    counts, (own, number) = table.by_site(), numbered(table.site)
-    codes, place = list(counts), {code: at for at, code in enumerate(counts)}
+    codes, (own, number) = list(table.by_site()), numbered(table.site)
+    place = {code: at for at, code in enumerate(codes)}
     site = np.array([place[code] for code in own], dtype=np.int32)[number]
     roles, role = numbered(table.role)
     more = {"offset": result.shifts, "boundary_offset": result.boundary_shifts}
@@ -39,16 +38,7 @@ def write_fit(folder: Path, result: Estimate, prior_values: Floats, form: str) -
         "lat": table.lat.astype(np.float32),
         "lon": table.lon.astype(np.float32),
     }
-
-    def write() -> None:
-        pieces = ranks.to_root(piece)
-        try:
-            if ranks.is_root:
-                write_fit_table(folder, pieces, codes, sum(counts.values()), form)
-        finally:
-            deque(pieces, 0)  # The other ranks send here, and must be heard even after a failure.
-
-    ranks.together(write)
+    write_fit_table(folder, piece, codes, form, ranks)
     piece.clear()
     sites = site_table(table, codes, site, prior_values, result.values)
     ranks.on_root(lambda: write_table(sites, folder / "sites.csv"))

@@ -30,7 +30,7 @@ class Result:
         return read_table(self.folder / "budgets.csv", ["start", "end"])
 
     def fit(self) -> pd.DataFrame:
-        """Return fit.csv or fit.nc: each observation with its prior and posterior value, in ppm."""
+        """Return fit.nc or fit.csv: each observation with its prior and posterior value, in ppm."""
         return read_fit_table(self.folder)
 
     def flux(self) -> "xarray.Dataset":

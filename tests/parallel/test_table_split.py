@@ -11,10 +11,11 @@ from sounding_files import sounding_job, soundings, write_mixture, write_soundin
 
 import parinv
 from parinv.geometry.period import Period
+from parinv.io import fit_table
 from parinv.job.setup import Setup
 from parinv.observations import ObservationSettings, load_observations
 from parinv.parallel import Communicator
-from parinv.parallel.routing import median
+from parinv.parallel.routing import median, sign_run
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -65,6 +66,50 @@ def test_all_ranks_raise_the_first_files_error(ranks, shared_folder):
 def test_the_median_is_numpys(ranks, count):
     values = np.random.default_rng(count).normal(size=count).round(1)
     assert median(np.array_split(values, ranks.size)[ranks.rank], ranks) == np.median(values)
+
+
+def test_each_rank_draws_its_own_run_of_numpys_signs(ranks):
+    expected = 2 * np.random.default_rng([5, 12]).integers(0, 2, 1001, dtype=np.int8) - 1
+    for start, stop in ((0, 0), (3, 3), (ranks.rank, 8), (8, 17), (301 + ranks.rank, 1001)):
+        np.testing.assert_array_equal(sign_run([5, 12], range(start, stop)), expected[start:stop])
+
+
+def test_each_rank_formats_its_own_rows_of_the_fit(ranks, shared_folder, monkeypatch):
+    monkeypatch.setattr(fit_table, "MOST_IN_CSV_ALONE", 4)
+    monkeypatch.setattr(fit_table, "_ROWS_AT_ONCE", 2)
+    own = np.array_split(np.arange(5), ranks.size - 1)[ranks.rank - 1][: 5 * (ranks.rank > 0)]
+    piece = {"site": own % 2, "time": own, "role": own % 3, "observed": own / 4, "lat": 1.0 * own}
+    lines = [
+        f"{('É', chr(39) + '=B')[row % 2]},1970-01-01T00:00:0{row}Z,{role},{row / 4:g}"
+        for row, role in enumerate(["fit", "validate", "rejected", "fit", "validate"])
+    ]
+    for form, names in (("auto", "fit.csv fit.nc"), ("netcdf", "fit.nc"), ("csv", "fit.csv")):
+        fit_table.write_fit_table(shared_folder, piece, ["É", "=B"], form, ranks)
+        found = ranks.on_root(lambda: sorted(path.name for path in shared_folder.iterdir()))
+        assert found == names.split()
+    text = ranks.on_root(lambda: (shared_folder / "fit.csv").read_text(encoding="utf-8"))
+    assert text.splitlines() == ["site,time,role,observed", *lines]
+    with pytest.raises(parinv.ParinvError, match=r"fit\.csv: cannot be written"):
+        fit_table.write_fit_table(shared_folder / "gone", piece, ["É", "=B"], "csv", ranks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("online", [False, True])
+def test_ranks_without_values_take_part_in_a_run(ranks, shared_folder, online):
+    def write():
+        parinv.init_demo(shared_folder)
+        places = ("MLO,19.5,-155.6,3400,388", "SPO,-90,0,2815,386")
+        lines = [f"{place},2011-01-20T12:00:00Z" for place in places]
+        (shared_folder / "a.csv").write_text("\n".join(["site,lat,lon,alt,value_ppm,time", *lines]))
+
+    ranks.on_root(write)
+    keys = {"transport.online": online, "transport.verify": True, "prior.initial_sigma_ppm": 3}
+    keys |= {"observations.errors": "lasting", "solver.bound": 1e-5}
+    job = sounding_job(shared_folder, "a.csv", keys, twin=online)
+    split = parinv.run(job, shared_folder / "split", comm=ranks.mpi)
+    if ranks.is_root:
+        alone = parinv.run(job, shared_folder / "alone", comm=SERIAL)
+        pd.testing.assert_frame_equal(split.fit(), alone.fit(), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ twin = {{ seed = 1 }}
 prior = {{ preset = "standard", initial_ppm = 388.0 }}
 transport = {{ level = 3, online = true, mixing = {{ scheme = "sloping" }} }}
 uncertainty = {{ budgets = false }}
-output = {{ flux = "month" }}
+output = {{ flux = "month", fit = "netcdf" }}
 
 [observations]
 files = ["tracks/*.nc4"]
