@@ -46,6 +46,11 @@ def test_a_product_reads_and_writes_only_its_rows(kinds, plain, monkeypatch):
             assert np.isfinite(room).sum() == expected.size
 
 
+def test_factors_that_do_not_fit_are_not_read():
+    with pytest.raises(AssertionError):
+        times(np.ones((2, 9))[:, :3], np.ones((4, 5)))
+
+
 @pytest.mark.parametrize("count", [1, 13, 50])
 def test_blocks_of_vectors_match_blas(count, monkeypatch):
     monkeypatch.setattr(gemm, "_CACHED_BYTES", 0)

@@ -8,6 +8,8 @@ import pytest
 from scipy import sparse, stats
 
 from parinv import dot_test
+from parinv.errors import Interrupted
+from parinv.io.checkpoints import Checkpoints
 from parinv.job.setup import Setup
 from parinv.parallel import Communicator, Partition
 from parinv.posterior.settings import BudgetSettings
@@ -130,6 +132,30 @@ def test_rough_products_keep_the_tolerance(dense, annual, monkeypatch, weight, s
     exact = (np.sum(gradients**2, axis=1) - reduction) / mu
     excess = np.sqrt(found.posterior_variance.flat[found.uncertain] / exact) - 1
     assert -0.03 * 0.005 < excess.min() <= excess.max() <= 0.005
+
+
+def test_a_launch_without_rough_products_does_not_go_on_from_them(
+    dense, annual, monkeypatch, tmp_path
+):
+    gradients, covariance = annual[1][annual[1].any(axis=1)][:3], ForwardOperator.covariance
+    gradients = np.vstack([gradients, 0 * gradients[0]])
+    seen, squares = gradients @ dense.whitened.T, np.sum(gradients**2, axis=1)
+    exact = (squares - np.sum((gradients @ dense.explained.T) ** 2, axis=1)) / MU
+
+    def spoilt(self, block):
+        return covariance(self, block) * (1 - 1e-3 * (block.dtype == np.float32))
+
+    def variances(rough_from, stop):
+        monkeypatch.setattr(data_space, "_ROUGH_FROM", rough_from)
+        saved = Checkpoints(SERIAL, tmp_path, stopping=lambda: stop)
+        space = DataSpace(dense.problem, 1e9, 4000, saved)
+        return space.solve_for_variances(seen.copy(), squares, 0.001, "some")[0]
+
+    monkeypatch.setattr(ForwardOperator, "covariance", spoilt)
+    with pytest.raises(Interrupted):
+        variances(0, True)
+    for rough_from in (np.inf, 0):
+        np.testing.assert_allclose(np.sqrt(variances(rough_from, False)), np.sqrt(exact), 0.001)
 
 
 def test_the_truth_is_within_one_sigma_68_percent_of_the_time(dense, annual):

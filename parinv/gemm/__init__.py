@@ -47,6 +47,7 @@ class Matrix:
         return cls(as_strided(array, (length,), (size,)), starts, array.shape[-1])
 
     def __getitem__(self, rows: Any) -> "Matrix":
+        assert not self.turned
         return Matrix(self.flat, self.starts[rows], self.width)
 
     @property
@@ -88,6 +89,8 @@ def add_times(result: Matrix, vectors: Matrix, matrix: Matrix) -> None:
     A matrix that cannot be in the cache is taken in pieces, each fetched during the one before.
     """
     count, width = result.shape
+    # The pieces below are cut by `matrix` alone, and the kernel checks no bounds.
+    assert vectors.shape == (count, matrix.shape[0]) and matrix.shape[1] == width
     if matrix.turned and 2 * count > width:
         return add_product(result, vectors, matrix)
     lines = Matrix(matrix.flat, matrix.starts.ravel(), matrix.width)

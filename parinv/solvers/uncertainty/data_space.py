@@ -16,7 +16,7 @@ import numpy as np
 from parinv.arrays import Floats, Ints
 from parinv.errors import ConvergenceError
 from parinv.io import hdf5
-from parinv.io.checkpoints import NO_CHECKPOINTS, Checkpoints
+from parinv.io.checkpoints import NO_CHECKPOINTS, Arrays, Checkpoints
 from parinv.solvers.block_cg import BlockCG
 from parinv.solvers.columns import COLUMNS_AT_ONCE, in_parts
 from parinv.solvers.inverse import inverse_of
@@ -134,6 +134,7 @@ class DataSpace:
 
         Where it `takes_rough` products, `seen` may be rough too, if `exactly` gives its rows in
         full precision. Variances that rounding could spoil are then corrected, with their `seen`.
+        The others may be too small, by `_ROUNDING_SHARE` of their tolerance.
         """
         mu, share = self.problem.mu, 1 - (1 + tolerance) ** -2
         # A variance is the prior's less a reduction, so the prior's rounding sets a floor.
@@ -160,13 +161,14 @@ class DataSpace:
         if not self.takes_rough(tolerance):
             solutions, residuals = self.solve(seen, targets(share, floor), name, natural=True)
         else:
-            rounding = _ROUGH_ERROR * squares / mu
+            rounding = np.maximum(_ROUGH_ERROR * squares / mu, 1e-300)
             aim = targets((1 - _ROUNDING_SHARE) * share, rounding / share)
             solutions, residuals = self._solve(self._rough, seen, aim, name, True)
             room = _ROUNDING_SHARE * share * variances(solutions, residuals) / rounding
             left = np.argsort(room, kind="stable")
-            while count := max(np.count_nonzero(room[left] < self._doubt), self._witnesses):
-                sharp, left = np.split(left, [count])
+            left = left[squares[left] > 0]  # What is known exactly shows nothing of rounding.
+            while len(sharp := left[: max(np.sum(room[left] < self._doubt), self._witnesses)]):
+                left = left[len(sharp) :]
                 excess = np.max(corrected(sharp) / rounding[sharp])
                 self._doubt, self._witnesses = max(self._doubt, 3 * excess), 0
         if np.any((found := variances(solutions, residuals)) < floor):
@@ -208,17 +210,23 @@ class DataSpace:
     ) -> tuple[Floats, Floats]:
         """With no `name`, its iterates are in no checkpoint."""
         checkpoints = NO_CHECKPOINTS if name is None else self.checkpoints.within(name)
+        rough = solver is self._rough
 
         def monitor(*state: Floats) -> bool:
-            checkpoints.note(
-                "so-far", dict(zip(_SO_FAR, map(self.shared, state), strict=True)).copy
-            )
+            arrays: Arrays = dict(zip(_SO_FAR, map(self.shared, state), strict=True))
+            checkpoints.note("so-far", {**arrays, "rough": np.array(int(rough))}.copy)
             return self._tick(solver, self._names[solver])
+
+        def read(file: Any) -> list[Floats]:
+            # A launch with another coarse_size may not take rough products, nor correct for them.
+            if not rough and "rough" in file and file["rough"][()]:
+                return []
+            return [self.own(file, key) for key in _SO_FAR]
 
         least = self.problem.mu if natural else None
         if self._preconditioner:  # Only the last solve or two then help more than they cost.
             self._drop_directions(solver, _WORTH_KEEPING)
-        saved = checkpoints.load("so-far", lambda file: [self.own(file, key) for key in _SO_FAR])
+        saved = checkpoints.load("so-far", read)
         solutions, residuals = solver.solve(
             right_sides, targets, _ITERATIONS, monitor, saved or start, natural, least
         )
