@@ -104,7 +104,10 @@ class Communicator:
         return np.concatenate(self.gather(part), axis=-1)
 
     def to_root(self, value: T) -> Iterator[T]:
-        """Yield every rank's value on rank 0, one at a time, and nothing on the others."""
+        """Yield every rank's value on rank 0, one at a time, and nothing on the others.
+
+        A rank waits until its value is taken, so rank 0 must take all before it communicates again.
+        """
         if not self.is_root:
             self._send(value, 0)
             return
@@ -218,15 +221,6 @@ class Communicator:
         """Do `work` on rank 0 alone, and give its result or ParinvError to every rank."""
         result: Any = self.together(work if self.is_root else lambda: None)
         return self.broadcast(result)
-
-    def from_root(self, work: Callable[[], Sequence[T]]) -> T:
-        """Do `work` on rank 0 alone, and give each rank its own part of the result."""
-        parts: Any = self.together(work if self.is_root else lambda: None)
-        if not self.is_root:
-            return self._receive(0)
-        for rank in range(1, self.size):  # One at a time, so that no second copy of all is made.
-            self._send(parts[rank], rank)
-        return parts[0]
 
     def each_once(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """Deal out tasks that do not communicate, and give every rank all their results in order.

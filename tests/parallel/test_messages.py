@@ -54,7 +54,6 @@ def test_objects_go_in_pieces(narrow):
     np.testing.assert_equal(narrow.gather(every[rank]), every)
     assert narrow.gather(rank) == list(range(narrow.size))
     np.testing.assert_equal(list(narrow.to_root(every[rank])), every * narrow.is_root)
-    np.testing.assert_equal(narrow.from_root(lambda: every), every[rank])
     arrived = narrow.deal([(rank, each) for each in every])
     np.testing.assert_equal(arrived, [(source, every[rank]) for source in range(narrow.size)])
     seen = []
