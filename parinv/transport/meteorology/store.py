@@ -139,9 +139,7 @@ def _sources(series: FileSeries, month: np.datetime64) -> str:
     first, end = np.searchsorted(timeline.middles, np.array([month, month + 1], "datetime64[s]"))
     records = np.arange(first, min(end, timeline.last + 1))
     for each, needed in series.needs(records, nearest=True):
-        # Stored months' names also count the file of the first record at or after each time.
-        after = np.searchsorted(each.middles, timeline.middles[records]).clip(max=each.last)
-        parts = (each.parts[file] for file in np.unique(each.axis.files[np.r_[needed, after]]))
+        parts = (each.parts[file] for file in np.unique(each.axis.files[needed]))
         found.append([(str(e.path), e.size, e.modified, held.name) for e, held in parts])
     return fingerprint(found)[:12]
 
