@@ -105,7 +105,8 @@ class BinnedRows:
                 progress.advance()
         model.keep_days(0)
 
-        moments = sparse.csr_array(sparse.block_diag(shapes, format="csr") @ seconds)
+        moments = sparse.block_diag(list(map(sparse.coo_array, shapes)), format="csr") @ seconds
+        moments = sparse.csr_array(moments)
         reached = np.flatnonzero(np.diff(moments.indptr))
         have = range(reached[0], reached[-1] + 1) if len(reached) else range(0)
         tiles = (have, range(len(order))), (range(moments.shape[0]), cells.mine)
