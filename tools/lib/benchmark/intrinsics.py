@@ -1,4 +1,4 @@
-"""Under mpiexec, on one rank: each kernel that has LLVM intrinsics, beside its plain form."""
+"""Under mpiexec, on one rank: each kernel of the transport model, beside its plain form."""
 
 import json
 import sys
@@ -14,6 +14,7 @@ import numpy as np
 from parinv.compiled import with_replacements
 from parinv.geometry.period import Period
 from parinv.parallel import Communicator
+from parinv.transport.lanes import aligned_zeros
 from parinv.transport.model.atmosphere import LAYERS, earth
 from parinv.transport.model.engine import Tracers, TransportModel
 from parinv.transport.model.idealised import IdealisedWinds
@@ -42,7 +43,8 @@ def online_steps(model: TransportModel) -> Iterator[tuple[str, tuple[Any, ...]]]
     """Yield each on-line kernel's name and arguments, for one tracer."""
     domain = Domain.of(model.atmosphere.mesh, Communicator())
     builder, own = FlowBuilder(model, domain), len(domain.own)
-    flows, states = builder(0, False, False), np.random.default_rng(0).random((2, own, 1, LAYERS))
+    flows, states = builder(0, False, False), aligned_zeros(2, own, 1, LAYERS)
+    states[:] = np.random.default_rng(0).random(states.shape)
     vertical = flows.column_mass, flows.risen, flows.mixing, False, 1.0, np.ones((own, 1))
     tables = domain.sloped, domain.sides, builder.gradient, flows.column_mass
     sideways = *tables, flows.risen, flows.across, flows.faces, *states, own
@@ -83,8 +85,7 @@ def main(result: str, _: str) -> None:
         for name, arguments in online_steps(model):
             both = getattr(kernels, name)
             forms = {"intrinsic": both.intrinsic, "plain": both.plain}
-            if name.startswith("carry"):
-                forms["unfetched"] = with_replacements(both.plain, unfetched)
+            forms["unfetched"] = with_replacements(both.plain, unfetched)
             found.append((name, level, race(forms, arguments)))
     Path(result).write_text(json.dumps(found))
 
