@@ -27,6 +27,8 @@ class Runner:
 
     folder: Path
     data: Path
+    code: Path = ROOT
+    """The folder that holds the package to run."""
 
     def run(
         self, name: str, keys: Mapping[str, Any], store: str, ranks: int = 2, job: Path = REFERENCE
@@ -54,17 +56,19 @@ class Runner:
         if not path.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
             command = ["mpiexec", "-n", str(ranks), sys.executable, *map(str, arguments)]
-            path.write_text(json.dumps(_measured(command, ranks)))
+            path.write_text(json.dumps(_measured(command, ranks, self.code)))
         return json.loads(path.read_text())
 
 
-def _measured(command: list[str], ranks: int) -> dict[str, float]:
-    paths = [str(ROOT / "tools" / "lib"), *filter(None, [os.environ.get("PYTHONPATH")])]
+def _measured(command: list[str], ranks: int, code: Path) -> dict[str, float]:
+    paths = [str(code), str(ROOT / "tools" / "lib"), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(paths)}
     if ranks > len(os.sched_getaffinity(0)):
         environment["OMPI_MCA_mpi_yield_when_idle"] = "1"
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr, env=environment)
+    process = psutil.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=sys.stderr, env=environment, cwd=code
+    )
     family, looked = [process], 0.0
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
