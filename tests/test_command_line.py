@@ -95,7 +95,7 @@ def test_bad_input_is_one_error_before_any_work(job, units, name, words):
     [
         "parinv.transport.jacobian.store.Store.write_month",
         "parinv.solvers.problem.ForwardOperator.covariance",
-        "parinv.output.gridded._Packer.packed",
+        "parinv.output.chunks.ChunkPacker.packed",
     ],
 )
 def test_an_exception_on_one_rank_ends_all_ranks(job, victim):

@@ -44,8 +44,11 @@ def test_a_mean_has_its_bins_dense_variance_and_is_modelled_as_its_soundings(tmp
         sigma, shared = own.xco2_uncertainty.to_numpy(), 0.3 if land == 100 else 0.6
         weights = sigma**-2 / np.sum(sigma**-2)
         errors = np.outer(sigma, sigma) * (shared + (1 - shared) * np.eye(len(own)))
-        place = own[["xco2", "model", "second", "latitude"]].assign(lon=own.longitude % 360)
-        expected.append([*(weights @ place), np.sqrt(1 + weights @ errors @ weights)])
+        north, east = np.radians([own.latitude, own.longitude])
+        across = weights @ (np.cos(north) * np.exp(1j * east))
+        centre = np.degrees([np.arctan2(weights @ np.sin(north), abs(across)), np.angle(across)])
+        means = weights @ own[["xco2", "model", "second"]]
+        expected.append([*means, *centre, np.sqrt(1 + weights @ errors @ weights)])
     value, model, second, lat, lon, sigma = np.array(sorted(expected)).T
     found = loaded(tmp_path, average={"bins": bins})
     found = found.subset(np.argsort(found.value))
@@ -53,7 +56,7 @@ def test_a_mean_has_its_bins_dense_variance_and_is_modelled_as_its_soundings(tmp
     np.testing.assert_allclose([found.value, found.sigma], [value, sigma], rtol=1e-12)
     np.testing.assert_allclose(modelled(found), model, atol=5e-5, rtol=0)
     np.testing.assert_allclose(found.time.astype(np.int64), second, atol=0.501, rtol=0)
-    np.testing.assert_allclose([found.lat, found.lon % 360], [lat, lon], atol=1e-3)
+    np.testing.assert_allclose([found.lat, found.lon], [lat, lon], atol=1e-6)
 
 
 @pytest.mark.parametrize(("stated", "sigma"), [(0.8, 0.8), (np.nan, 0.3)])

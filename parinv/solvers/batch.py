@@ -202,7 +202,7 @@ class IterativePosterior(Posterior):
             yield self.mean + error
 
     def shifts_without(self, groups: Ints, bound: float) -> Iterator[Floats]:
-        return shifts_without(groups, self.mean, self.space, self.trend_errors, bound)
+        return shifts_without(groups, self.space, self.trend_errors, bound)
 
     def _estimator_kind(self) -> type[Estimator]:
         return Plain if self.settings.estimator == "plain" else Deflated

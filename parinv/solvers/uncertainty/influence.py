@@ -23,12 +23,13 @@ from parinv.solvers.uncertainty.trend_errors import TrendErrors
 
 _MOST_STEPS = 200
 _PARAMETERS_AT_ONCE = 12
+_FORCING_BOUND = 2e-3
 _INNER_SHARE = 0.1
 """The greatest relative error of a product with P, so that a step's length is right to 1%."""
 
 
 def shifts_without(
-    groups: Ints, mean: Floats, space: DataSpace, trend: TrendErrors | None, bound: float
+    groups: Ints, space: DataSpace, trend: TrendErrors | None, bound: float
 ) -> Iterator[Floats]:
     """Yield the change of the parameters without each group, a few groups at a time. Collective.
 
@@ -37,7 +38,10 @@ def shifts_without(
         bound: The estimated error at which a group's corrections count as found, in their sigmas.
     """
     problem, count = space.problem, int(groups.max()) + 1
-    forcing = problem.errors.whiten_adjoint(problem.misfit(problem.forward.modelled(mean)))
+    # The mean's misfit is this too, but a group of high leverage would magnify its error.
+    data = problem.errors.whiten(problem.mismatch)[None]
+    solved = space.solve(data, lambda *_: _FORCING_BOUND, "influence-forcing", natural=True)[0]
+    forcing = _precision(data, solved, space, trend)[0]
     batches = np.array_split(np.arange(count), -(-count // (2 * COLUMNS_AT_ONCE)))
     with Progress("Influence of the sites", count, space.communicator) as progress:
         for batch in batches:
@@ -62,9 +66,9 @@ def _corrections(
     Each group has conjugate gradients of its own, preconditioned by R. The eigenvalues are then
     one less the group's leverages, and few of them are far from 1.
     """
-    errors, mu, total = space.problem.errors, space.problem.mu, space.communicator.sum
-    along = np.zeros((0, masks.shape[1])) if trend is None else trend.solutions
-    solutions, shares = np.zeros(masks.shape), np.zeros((len(masks), len(along)))
+    errors, total = space.problem.errors, space.communicator.sum
+    terms = 0 if trend is None else len(trend.solutions)
+    solutions, shares = np.zeros(masks.shape), np.zeros((len(masks), terms))
     active = np.arange(len(masks))
     steps, products = np.zeros((2, *masks.shape))
     # A residual understates the error where a leverage is near 1. Long steps show that.
@@ -83,8 +87,8 @@ def _corrections(
         steps = downhill - dots(downhill, products[unmet]) * steps[unmet]
         seen = errors.whiten(steps)
         solved = _solved(seen, space, bound / np.sqrt(reach[active]), f"influence-{number}")
-        mix = mu * total(seen @ along.T)
-        products = mu * masks[active] * errors.whiten_adjoint(solved - mix @ along)
+        products, mix = _precision(seen, solved, space, trend)
+        products *= masks[active]
         curvature = dots(steps, products)
         lengths = dots(steps, residuals) / curvature
         solutions[active] += lengths * solved
@@ -98,6 +102,15 @@ def _corrections(
             "ensemble.influence = false."
         )
     )
+
+
+def _precision(
+    seen: Floats, solved: Floats, space: DataSpace, trend: TrendErrors | None
+) -> tuple[Floats, Floats]:
+    """Return P x and the mix of the trend's errors, from `seen` = W x and `solved` = A^-1 W x."""
+    along, mu = seen[:0] if trend is None else trend.solutions, space.problem.mu
+    mix = mu * space.communicator.sum(seen @ along.T)
+    return mu * space.problem.errors.whiten_adjoint(solved - mix @ along), mix
 
 
 def _solved(seen: Floats, space: DataSpace, bound: Floats, name: str) -> Floats:
