@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _SET_UP_SHARE = 0.15
 """Of the runs that plain CG would take, what K C K' may cost."""
-_COLUMN_WORK = 6.0
+_COLUMN_WORK = 11.0
 """A value of the prior's in a column of that costs as much as a step of this many points."""
 _FEWEST_BINS, _MOST_BINS = 100, 20_000
 _MOST_MOVED = 0.3
