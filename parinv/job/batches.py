@@ -36,7 +36,7 @@ _PRODUCTS_A_SITE = 30
 _PRODUCTS_A_PREDICTED_SITE = 100
 """For the sigmas of a left-out site's mean, cycle and anomalies: nine quantities."""
 _PRODUCTS_A_PROBE, _SOLVES_AN_EXACT_STEP = 10, 3
-"""In one iteration of a stochastic fit and of an exact one, from "Fits" in docs/performance.md."""
+"""In one iteration of a stochastic fit and of an exact one, from `tools/benchmark tune`."""
 _MEMORY_OF_MANY_SOLVES = 1.5
 """Those fits took 1.3 and 1.8 times a run's estimate. A validation also holds two solves."""
 
