@@ -2,7 +2,7 @@
 
 from parinv.priors.flux_model import FluxModel
 from parinv.priors.kernels import KEPT_BYTES
-from parinv.priors.term_groups import is_dense
+from parinv.priors.term_groups import is_dense, stays_sparse
 
 _KERNEL_SECONDS = 6e-9
 """To form one entry of a kernel's tile: a distance and an exponential."""
@@ -11,8 +11,13 @@ _KERNEL_SECONDS = 6e-9
 def pattern_bytes(model: FluxModel, places: int) -> float:
     """Return those of its elements in space, seen from this many places. An entry takes 8 bytes if
     they are dense, and 12 with its index."""
-    sizes = [(places * term.patterns.shape[1], term.patterns.nnz) for term in model.terms]
-    return sum(8.0 * size if is_dense(size, entries) else 12 * entries for size, entries in sizes)
+    total = 0.0
+    for term in model.terms:
+        width, entries = term.patterns.shape[1], term.patterns.nnz
+        size, elements = places * width, term.parameters // max(width, 1)
+        dense = is_dense(size, entries) and not stays_sparse(size, elements)
+        total += 8.0 * size if dense else 12 * entries
+    return total
 
 
 def kernel_resources(model: FluxModel, ranks: int) -> tuple[float, float, float]:

@@ -47,9 +47,7 @@ class Term:
         patterns = self.patterns if _is_identity(space) else space @ self.patterns
         if self.field is not None:
             return self.field.before(sparse.csr_array(patterns))
-        # Every rank would hold the same dense matrix, which pays only for many elements.
-        lean = elements <= _FEW_ELEMENTS and np.prod(patterns.shape) > _SMALL_ENTRIES
-        return patterns if lean else _filled(patterns)
+        return patterns if stays_sparse(np.prod(patterns.shape), elements) else _filled(patterns)
 
     def variances(self) -> Floats:
         """Return the sum of the elements' squares in each cell."""
@@ -408,6 +406,11 @@ def _times(block: Floats, factor: Any) -> Floats:
 
 def _in_precision(factor: Any, kind: Any) -> Any:
     return factor.astype(kind, copy=False) if isinstance(factor, np.ndarray) else factor
+
+
+def stays_sparse(size: float, elements: int) -> bool:
+    """Every rank would hold the same dense patterns, which pays only for many elements."""
+    return bool(elements <= _FEW_ELEMENTS and size > _SMALL_ENTRIES)
 
 
 def is_dense(size: float, entries: float) -> bool:
